@@ -1,0 +1,1 @@
+"""The numerics of volstream: arrays in, arrays out. Only `jit` touches the outside world."""

@@ -1,0 +1,1 @@
+"""The common volatility factor of a basket."""

@@ -1,0 +1,1 @@
+"""Particle filters, and the loop that runs them over many assets."""

@@ -1,0 +1,1 @@
+"""Predictive distributions of the return summed over a horizon."""

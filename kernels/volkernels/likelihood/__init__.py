@@ -1,0 +1,1 @@
+"""Monte Carlo likelihood by importance sampling on the latent path, and its maximisation."""

@@ -1,0 +1,50 @@
+"""Model parameters: their ranges, and the unbounded coordinates in which they are estimated."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    valid: tuple[float, float]
+    """The open interval of values that are accepted."""
+    search: tuple[float, float]
+    """The closed interval in which an estimate is sought, for returns of unit scale."""
+    typical: float
+    """Where a search starts, and what a new asset uses, for returns of unit scale."""
+    to_free: Callable[[float], float]
+    from_free: Callable[[float], float]
+    spread: float
+    """A rough standard error, in the free coordinate, times the root of the sample size."""
+    prior_sd: float
+    """Standard deviation, in the free coordinate, of the weak prior centred on `typical`."""
+    has_units: bool = False
+    """Whether the value scales with the returns."""
+
+    def check(self, value: float) -> float:
+        low, high = self.valid
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            raise ValueError(f"{self.name} must be a number, not {value!r}") from None
+        if not low < number < high:
+            raise ValueError(f"{self.name} must lie strictly between {low:g} and {high:g}, not {number:g}")
+        return number
+
+
+def _above_two(nu: float) -> float:
+    return math.log(nu - 2)
+
+
+def _two_plus_exp(free: float) -> float:
+    return 2 + math.exp(free)
+
+
+MU = Parameter("mu", (-1e30, 1e30), (-10, 10), 0.0, float, float, 0.8, 0.05, has_units=True)
+SIGMA = Parameter("sigma", (1e-30, 1e30), (1e-3, 1e3), 1.0, math.log, math.exp, 4, 2.0, has_units=True)
+PHI = Parameter("phi", (-1, 1), (-0.99, 0.99995), 0.98, math.atanh, math.tanh, 7, 0.6)
+SIGMA_V = Parameter("sigma_v", (1e-9, 5), (1e-3, 3), 0.15, math.log, math.exp, 6, 0.4)
+RHO = Parameter("rho", (-1, 1), (-0.99, 0.99), 0.0, math.atanh, math.tanh, 5, 0.6)
+NU = Parameter("nu", (2, 1e6), (2.1, 300), 8.0, _above_two, _two_plus_exp, 14, 0.7)

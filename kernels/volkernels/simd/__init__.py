@@ -1,0 +1,1 @@
+"""Small primitives that let the hot loops compile to vector instructions."""
