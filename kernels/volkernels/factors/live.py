@@ -1,0 +1,118 @@
+"""The live average variance of a basket: `tracking`, with its parameters re-estimated as it goes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from volkernels.arrays import Floats, Records
+from volkernels.factors.tracking import FACTOR, MEMBER, PERIOD, track
+from volkernels.jit import kernel
+
+ESTIMATION_WINDOW = 2000
+_ESTIMATION_INTERVAL = 250
+_EARLY_ESTIMATES = (40, 80, 160)
+_SETTLING_PERIODS = 10
+_LOADING_PRIOR_SD = 0.25
+# Of the free coordinates atanh(phi), log(step_variance) and log(shared_noise).
+_PRIOR_MEAN = np.array([math.atanh(0.97), math.log(0.015), math.log(0.03)])
+_PRIOR_SD = np.array([0.5, 1.5, 3.0])
+
+
+@dataclass(frozen=True)
+class FactorParameters:
+    phi: float
+    step_variance: float
+    shared_noise: float
+    loadings: Floats
+    """Their mean is 1."""
+
+    @staticmethod
+    def from_free(point: Floats, loadings: Floats) -> "FactorParameters":
+        return FactorParameters(math.tanh(point[0]), math.exp(point[1]), math.exp(point[2]), loadings)
+
+
+class LiveBasket:
+    def __init__(self, weights: Floats, parameters: FactorParameters | None = None) -> None:
+        """`weights` are not negative, and sum to 1."""
+        self.factor = np.zeros(1, FACTOR)
+        self.members = np.zeros(len(weights), MEMBER)
+        self.members["weight"] = weights
+        self.factor["variance"] = 1.0
+        self.adopt(parameters or FactorParameters.from_free(_PRIOR_MEAN, np.ones(len(weights))))
+
+    def adopt(self, parameters: FactorParameters) -> None:
+        """Change parameters, leaving each member's present variance where it is."""
+        self.parameters = parameters
+        self.members["level"] += (self.members["loading"] - parameters.loadings) * self.factor["mean"]
+        self.members["loading"] = parameters.loadings
+        for name in ("phi", "step_variance", "shared_noise"):
+            self.factor[name] = getattr(parameters, name)
+
+    def advance(self, returns: Floats, readings: Floats | None = None) -> Records:
+        """Gives one PERIOD for each row of `returns`."""
+        periods = np.zeros(len(returns), PERIOD)
+        readings = np.empty((0, 0)) if readings is None else readings
+        returns = np.require(returns, np.float64, ["C", "W", "A"])
+        track(self.factor, self.members, returns, periods, readings, np.empty(len(self.members)))
+        return periods
+
+
+@kernel
+def _kalman_deviance(readings: Floats, variances: Floats, phi: float, step: float, shared: float) -> float:
+    mean, variance, total = 0.0, step / (1 - phi * phi), 0.0
+    for t in range(len(readings)):
+        error, spread = readings[t] - mean, variance + shared + variances[t]
+        total += math.log(spread) + error * error / spread
+        mean = phi * (mean + variance / spread * error)
+        variance = phi * phi * (variance - variance * variance / spread) + step
+    return total
+
+
+def _loadings(factor: Floats, readings: Floats) -> Floats:
+    """Regress each member's readings on the factor, and shrink the slopes toward 1."""
+    seen = ~np.isnan(readings)
+    counts = np.maximum(seen.sum(axis=0), 1)
+    x, y = seen * factor[:, None], np.where(seen, readings, 0.0)
+    x, y = (seen * (values - values.sum(axis=0) / counts) for values in (x, y))
+    squares = np.maximum((x * x).sum(axis=0), 1e-12)
+    slopes = (x * y).sum(axis=0) / squares
+    # A member's own volatility is persistent, so errors are summed in blocks before they are squared.
+    blocks = np.add.reduceat(x * (y - slopes * x), np.arange(0, len(x), 25))
+    variances = np.maximum((blocks**2).sum(axis=0) / squares**2, 3 / squares)
+    trust = _LOADING_PRIOR_SD**2 / (_LOADING_PRIOR_SD**2 + variances)
+    loadings = np.clip(1 + trust * (slopes - 1), 0.1, 3)
+    return np.asarray(loadings / loadings.mean())
+
+
+def estimate(returns: Floats, weights: Floats, start: FactorParameters) -> FactorParameters:
+    """Parameters for this window of returns; `start` if it holds too little."""
+    readings = np.empty(returns.shape)
+    periods = LiveBasket(weights, start).advance(returns, readings)
+    usable = np.flatnonzero(np.isfinite(periods["reading_variance"]))[_SETTLING_PERIODS:]
+    if len(usable) < 2 * _SETTLING_PERIODS:
+        return start
+    drift = (np.cumsum(periods["moved"]) - periods["moved"])[usable]
+    common, variances = periods["reading"][usable] + drift, periods["reading_variance"][usable]
+    common -= np.average(common, weights=1 / variances)
+
+    def deviance(point: Floats) -> float:
+        trial = FactorParameters.from_free(point, start.loadings)
+        fit = _kalman_deviance(common, variances, trial.phi, trial.step_variance, trial.shared_noise)
+        return fit + float((((point - _PRIOR_MEAN) / _PRIOR_SD) ** 2).sum())
+
+    found = optimize.minimize(deviance, _PRIOR_MEAN, method="L-BFGS-B", bounds=[(0, 4.5), (-12, 1), (-9, 2)])
+    return FactorParameters.from_free(found.x, _loadings(periods["factor"][usable] + drift, readings[usable]))
+
+
+def run(returns: Floats, weights: Floats) -> tuple[LiveBasket, Records]:
+    """Walk through a period-by-member array. No result depends on a later row."""
+    basket = LiveBasket(weights)
+    schedule = [*_EARLY_ESTIMATES, *range(_ESTIMATION_INTERVAL, len(returns), _ESTIMATION_INTERVAL)]
+    parts, done = [], 0
+    for row in (row for row in schedule if row < len(returns)):
+        parts.append(basket.advance(returns[done:row]))
+        basket.adopt(estimate(returns[max(row - ESTIMATION_WINDOW, 0) : row], weights, basket.parameters))
+        done = row
+    return basket, np.concatenate([*parts, basket.advance(returns[done:])])

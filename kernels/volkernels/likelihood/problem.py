@@ -1,0 +1,37 @@
+"""A series and a model at given parameters, in the form that the likelihood's kernels take."""
+
+import math
+
+import numpy as np
+
+from volkernels.arrays import Floats
+from volkernels.models.base import LARGEST_Z, LOCATION, SCALE, Model, Params
+
+
+class Series:
+    def __init__(self, returns: Floats) -> None:
+        observed = ~np.isnan(returns)
+        self.values = np.where(observed, returns, 0.0)
+        self.seen = observed.astype(np.float32)
+        self.size = len(returns)
+        self.observations = int(observed.sum())
+        self.observed_steps = int(observed[:-1].sum())
+
+
+class Problem:
+    def __init__(self, model: Model, params: Params, series: Series) -> None:
+        row = model.constants(params)
+        self.series = series
+        self.equations = equations = model.equations.load(row)
+        z = (series.values - row[LOCATION]) / row[SCALE]
+        self.z = np.clip(z, -LARGEST_Z, LARGEST_Z).astype(np.float32) * series.seen
+        self.initial_precision = float(equations.initial_sd()) ** -2
+        observed, idle = (np.float32(float(sd) ** -2) for sd in (equations.step_sd(), equations.idle_sd()))
+        self.step_precision = np.where(series.seen > 0, observed, idle)
+        self.step_precision[-1] = 0  # the last state has no successor
+        # Normalising constants of the joint density. Its powers of 2 pi cancel the importance density's.
+        self.constant = 0.5 * (
+            math.log(self.initial_precision)
+            + series.observed_steps * math.log(observed)
+            + (series.size - 1 - series.observed_steps) * math.log(idle)
+        ) - series.observations * math.log(row[SCALE])
