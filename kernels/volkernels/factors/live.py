@@ -7,12 +7,14 @@ import numpy as np
 from scipy import optimize
 
 from volkernels.arrays import Floats, Records
-from volkernels.factors.tracking import FACTOR, MEMBER, PERIOD, track
+from volkernels.factors.tracking import DROPPED_AFTER, FACTOR, MEMBER, PERIOD, track
 from volkernels.jit import kernel
 
 ESTIMATION_WINDOW = 2000
 _ESTIMATION_INTERVAL = 250
-_EARLY_ESTIMATES = (40, 80, 160)
+EARLY_ESTIMATES = (40, 80, 160)
+_BLOCK = 25
+_WIDEST_VARIANCE = 4.0
 _SETTLING_PERIODS = 10
 _LOADING_PRIOR_SD = 0.25
 # Of the free coordinates atanh(phi), log(step_variance) and log(shared_noise).
@@ -27,20 +29,47 @@ class FactorParameters:
     shared_noise: float
     loadings: Floats
     """Their mean is 1."""
+    shares: Floats
+    """Of the variance of each member's log variance, the part that the factor explains."""
 
     @staticmethod
-    def from_free(point: Floats, loadings: Floats) -> "FactorParameters":
-        return FactorParameters(math.tanh(point[0]), math.exp(point[1]), math.exp(point[2]), loadings)
+    def from_free(point: Floats, loadings: Floats, shares: Floats) -> "FactorParameters":
+        return FactorParameters(math.tanh(point[0]), math.exp(point[1]), math.exp(point[2]), loadings, shares)
 
 
+@dataclass
 class LiveBasket:
-    def __init__(self, weights: Floats, parameters: FactorParameters | None = None) -> None:
+    factor: Records
+    members: Records
+    parameters: FactorParameters
+
+    @staticmethod
+    def of(weights: Floats, parameters: FactorParameters | None = None) -> "LiveBasket":
         """`weights` are not negative, and sum to 1."""
-        self.factor = np.zeros(1, FACTOR)
-        self.members = np.zeros(len(weights), MEMBER)
-        self.members["weight"] = weights
-        self.factor["variance"] = 1.0
-        self.adopt(parameters or FactorParameters.from_free(_PRIOR_MEAN, np.ones(len(weights))))
+        size = len(weights)
+        parameters = parameters or FactorParameters.from_free(_PRIOR_MEAN, np.ones(size), np.zeros(size))
+        basket = LiveBasket(np.zeros(1, FACTOR), np.zeros(size, MEMBER), parameters)
+        basket.members["weight"] = weights
+        basket.factor["variance"], basket.factor["catch_up"] = 1.0, 0.5
+        basket.adopt(parameters)
+        return basket
+
+    def growth(self, horizon: int) -> float:
+        """The expected average variance `horizon` periods ahead, as a multiple of the present one."""
+        factor, members = self.factor[0], self.members
+        members = members[(members["observations"] > 0) & (members["idle"] <= DROPPED_AFTER)]
+        decay, loadings = factor["phi"] ** horizon, members["loading"]
+        added = factor["step_variance"] * (1 - decay**2) / (1 - factor["phi"] ** 2)
+        now, then = (
+            float(
+                members["weight"] @ np.exp(members["level"] + loadings * (mean + 0.5 * loadings * variance))
+            )
+            for mean, variance in (
+                (factor["mean"], factor["variance"]),
+                (decay * factor["mean"], min(decay**2 * factor["variance"] + added, _WIDEST_VARIANCE)),
+            )
+        )
+        return then / now if now > 0 else 1.0
 
     def adopt(self, parameters: FactorParameters) -> None:
         """Change parameters, leaving each member's present variance where it is."""
@@ -70,8 +99,8 @@ def _kalman_deviance(readings: Floats, variances: Floats, phi: float, step: floa
     return total
 
 
-def _loadings(factor: Floats, readings: Floats) -> Floats:
-    """Regress each member's readings on the factor, and shrink the slopes toward 1."""
+def _loadings(factor: Floats, readings: Floats) -> tuple[Floats, Floats]:
+    """Regress each member's readings on the factor. Gives the slopes, shrunk toward 1, and the shares."""
     seen = ~np.isnan(readings)
     counts = np.maximum(seen.sum(axis=0), 1)
     x, y = seen * factor[:, None], np.where(seen, readings, 0.0)
@@ -79,17 +108,24 @@ def _loadings(factor: Floats, readings: Floats) -> Floats:
     squares = np.maximum((x * x).sum(axis=0), 1e-12)
     slopes = (x * y).sum(axis=0) / squares
     # A member's own volatility is persistent, so errors are summed in blocks before they are squared.
-    blocks = np.add.reduceat(x * (y - slopes * x), np.arange(0, len(x), 25))
+    residuals, starts = y - slopes * x, np.arange(0, len(x), _BLOCK)
+    blocks = np.add.reduceat(x * residuals, starts)
     variances = np.maximum((blocks**2).sum(axis=0) / squares**2, 3 / squares)
     trust = _LOADING_PRIOR_SD**2 / (_LOADING_PRIOR_SD**2 + variances)
     loadings = np.clip(1 + trust * (slopes - 1), 0.1, 3)
-    return np.asarray(loadings / loadings.mean())
+    # Products of different periods in a block keep a member's own volatility, and lose the noise.
+    sums, sizes = np.add.reduceat(residuals, starts), np.add.reduceat(seen.astype(float), starts)
+    own = ((sums**2).sum(axis=0) - (residuals**2).sum(axis=0)) / np.maximum(
+        (sizes * (sizes - 1)).sum(axis=0), 1
+    )
+    common = slopes**2 * squares / counts
+    return loadings / loadings.mean(), common / (common + np.maximum(own, 0) + 1e-12)
 
 
 def estimate(returns: Floats, weights: Floats, start: FactorParameters) -> FactorParameters:
     """Parameters for this window of returns; `start` if it holds too little."""
     readings = np.empty(returns.shape)
-    periods = LiveBasket(weights, start).advance(returns, readings)
+    periods = LiveBasket.of(weights, start).advance(returns, readings)
     usable = np.flatnonzero(np.isfinite(periods["reading_variance"]))[_SETTLING_PERIODS:]
     if len(usable) < 2 * _SETTLING_PERIODS:
         return start
@@ -98,20 +134,27 @@ def estimate(returns: Floats, weights: Floats, start: FactorParameters) -> Facto
     common -= np.average(common, weights=1 / variances)
 
     def deviance(point: Floats) -> float:
-        trial = FactorParameters.from_free(point, start.loadings)
+        trial = FactorParameters.from_free(point, start.loadings, start.shares)
         fit = _kalman_deviance(common, variances, trial.phi, trial.step_variance, trial.shared_noise)
         return fit + float((((point - _PRIOR_MEAN) / _PRIOR_SD) ** 2).sum())
 
     found = optimize.minimize(deviance, _PRIOR_MEAN, method="L-BFGS-B", bounds=[(0, 4.5), (-12, 1), (-9, 2)])
-    return FactorParameters.from_free(found.x, _loadings(periods["factor"][usable] + drift, readings[usable]))
+    return FactorParameters.from_free(
+        found.x, *_loadings(periods["factor"][usable] + drift, readings[usable])
+    )
 
 
-def run(returns: Floats, weights: Floats) -> tuple[LiveBasket, Records]:
+def schedule(periods: int) -> list[int]:
+    """The rows before which parameters are estimated."""
+    rows = [*EARLY_ESTIMATES, *range(_ESTIMATION_INTERVAL, periods, _ESTIMATION_INTERVAL)]
+    return [row for row in rows if row < periods]
+
+
+def run(returns: Floats, weights: Floats, estimates: list[int]) -> tuple[LiveBasket, Records]:
     """Walk through a period-by-member array. No result depends on a later row."""
-    basket = LiveBasket(weights)
-    schedule = [*_EARLY_ESTIMATES, *range(_ESTIMATION_INTERVAL, len(returns), _ESTIMATION_INTERVAL)]
+    basket = LiveBasket.of(weights)
     parts, done = [], 0
-    for row in (row for row in schedule if row < len(returns)):
+    for row in estimates:
         parts.append(basket.advance(returns[done:row]))
         basket.adopt(estimate(returns[max(row - ESTIMATION_WINDOW, 0) : row], weights, basket.parameters))
         done = row

@@ -11,9 +11,9 @@ from volkernels.models.base import Model, Params
 class FilterBank:
     def __init__(self, model: Model, capacity: int = 1) -> None:
         self.model = model
-        self.states = np.zeros(capacity, STATE)
-        self.constants = np.zeros((capacity, len(model.constants(model.typical()))))
-        self.log_weights = np.zeros((capacity, marginal.MAX_PARTICLES), np.float32)
+        self.states: Records = np.zeros(capacity, STATE)
+        self.constants: Records = np.zeros((capacity, len(model.constants(model.typical()))))
+        self.log_weights: Records = np.zeros((capacity, marginal.MAX_PARTICLES), np.float32)
         self._work = marginal.workspace()
 
     def reserve(self, capacity: int) -> None:
@@ -25,7 +25,13 @@ class FilterBank:
             )
 
     def reset(
-        self, slot: int, params: Params, key: int, *, learns_scale: bool = False, zero_limit: int = NO_ZERO_LIMIT
+        self,
+        slot: int,
+        params: Params,
+        key: int,
+        *,
+        learns_scale: bool = False,
+        zero_limit: int = NO_ZERO_LIMIT,
     ) -> None:
         """Make a row a filter that has seen nothing."""
         self.states[slot] = 0

@@ -53,7 +53,9 @@ def _position(cloud: Record, j: int) -> float:
 
 
 @vector_kernel
-def weigh(model: Equations, cloud: Record, log_weights: Singles, z: float, work: Singles) -> tuple[float, float]:
+def weigh(
+    model: Equations, cloud: Record, log_weights: Singles, z: float, work: Singles
+) -> tuple[float, float]:
     """Weight the particles by the return z. Gives the prior weights' sum, and the tail probability of z."""
     posterior, means = work[0], work[2]
     origin, spacing = f32(cloud.origin), f32(cloud.spacing)
@@ -153,7 +155,10 @@ def _extent(parents: int, step_sd: float, work: Singles) -> tuple[float, float, 
 def propagate(
     model: Equations, cloud: Record, log_weights: Singles, step_sd: float, shift: float, work: Singles
 ) -> float:
-    """Draw and weight the next tick's particles, from the uniform draw `shift`. Gives the sd of the next z."""
+    """Draw and weight the next tick's particles, from the uniform draw `shift`.
+
+    Gives the sd of the next z.
+    """
     posterior, means, sums = work[0], work[2], work[3]
     parents = cloud.size
     low, high, centre, variance = _extent(parents, step_sd, work)
@@ -192,7 +197,9 @@ def propagate(
 
 
 @inline
-def start(model: Equations, cloud: Record, log_weights: Singles, sd: float, shift: float, work: Singles) -> float:
+def start(
+    model: Equations, cloud: Record, log_weights: Singles, sd: float, shift: float, work: Singles
+) -> float:
     """Draw the first particles, for h normal with mean 0 and this standard deviation."""
     cloud.spacing, cloud.size = 0.0, 1
     work[0, 0], work[1, 0], work[2, 0] = 0.0, 1.0, 0.0

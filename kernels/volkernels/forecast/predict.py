@@ -44,7 +44,9 @@ def predict(
     if horizon == 1:
         scales = np.empty(len(states))
         _volatilities(equations, states, scales)
-        return Mixture(model.error_law(params), weights, np.full(len(states), row[LOCATION]), row[SCALE] * scales)
+        return Mixture(
+            model.error_law(params), weights, np.full(len(states), row[LOCATION]), row[SCALE] * scales
+        )
 
     paths = min(max(_SIMULATED_STEPS // horizon, _FEWEST_PATHS), _MOST_PATHS)
     parents = np.searchsorted(np.cumsum(weights), (np.arange(paths) + rng.random()) / paths)

@@ -84,7 +84,9 @@ class ImportanceFitter:
         step = 1.0
         diagonal, upper, gradient = np.empty((3, problem.series.size))
         for _ in range(_MAX_ITERATIONS):
-            regression.assemble(path.moments, self.terms, problem.initial_precision, diagonal, upper, gradient)
+            regression.assemble(
+                path.moments, self.terms, problem.initial_precision, diagonal, upper, gradient
+            )
             while True:
                 trial = _path(
                     path.mean,

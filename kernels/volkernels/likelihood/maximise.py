@@ -65,11 +65,15 @@ def _climb_lower_bound(surface: Surface, start: Floats, units: Floats) -> Floats
 
     bounds = optimize.Bounds(surface.lower / units, surface.upper / units)
     options = {"gtol": 0.05, "ftol": 0, "maxiter": 80, "maxls": 8}
-    found = optimize.minimize(descend, start / units, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    found = optimize.minimize(
+        descend, start / units, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     return np.asarray(found.x * units)
 
 
-def _quadratic(function: Callable[[Floats], float], centre: Floats, axes: Floats) -> tuple[float, Floats, Floats]:
+def _quadratic(
+    function: Callable[[Floats], float], centre: Floats, axes: Floats
+) -> tuple[float, Floats, Floats]:
     """Value, gradient and negative Hessian, in units of the rows of `axes`."""
     middle = function(centre)
     above, below = (np.array([function(centre + sign * axis) for axis in axes]) for sign in (1, -1))
@@ -130,7 +134,9 @@ def maximise(
     """Estimate the parameters that are not `fixed`. `with_prior` adds each parameter's weak prior."""
     fixed = fixed or {}
     if len(fixed) == len(model.parameters):
-        loglik, error = Surface(model, returns, fixed, key, with_prior=False).loglik(np.empty(0), _TARGET_ERROR)
+        loglik, error = Surface(model, returns, fixed, key, with_prior=False).loglik(
+            np.empty(0), _TARGET_ERROR
+        )
         return Maximum(dict(fixed), {}, loglik, error, converged=True)
 
     _check_informative(returns)
@@ -147,7 +153,10 @@ def maximise(
         raise CannotFit("the likelihood is not finite near its maximum")
 
     above, below = surface.params(point + 1e-6), surface.params(point - 1e-6)
-    stderr = {p.name: (above[p.name] - below[p.name]) / 2e-6 * e for p, e in zip(surface.free, errors.tolist(), strict=True)}
+    stderr = {
+        p.name: (above[p.name] - below[p.name]) / 2e-6 * e
+        for p, e in zip(surface.free, errors.tolist(), strict=True)
+    }
     params = model.rescale(surface.params(point), scale) | fixed
     loglik -= surface.series.observations * math.log(scale)
     return Maximum(params, model.rescale(stderr, scale), loglik, error, converged)

@@ -56,7 +56,9 @@ def _integrate(work: Singles, row: int, degree: int, out: Singles) -> None:
 
 
 @vector_kernel
-def project(model: Equations, z: Singles, seen: Singles, moments: Singles, terms: Singles, work: Singles) -> None:
+def project(
+    model: Equations, z: Singles, seen: Singles, moments: Singles, terms: Singles, work: Singles
+) -> None:
     """Fill `terms`. Where a return is missing, z and `seen` are 0."""
     for first in range(0, len(z), _TILE):
         tile = slice(first, min(first + _TILE, len(z)))
@@ -97,7 +99,12 @@ def describe(mean: Floats, slope: Floats, noise: Floats, variance: Floats, momen
 
 @vector_kernel
 def assemble(
-    moments: Singles, terms: Singles, initial_precision: float, diagonal: Floats, upper: Floats, gradient: Floats
+    moments: Singles,
+    terms: Singles,
+    initial_precision: float,
+    diagonal: Floats,
+    upper: Floats,
+    gradient: Floats,
 ) -> None:
     """Sum the projected terms into a tridiagonal precision, and the gradient at the current mean."""
     carried_precision, carried_gradient = initial_precision, -initial_precision * moments[MEAN, 0]

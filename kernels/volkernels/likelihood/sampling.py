@@ -47,7 +47,9 @@ def _skew(slope: Floats, noise: Floats, moments: Singles, terms: Singles, chain:
     for t in range(len(slope) - 1, -1, -1):
         third += terms[regression.CUBIC, t] / moments[regression.SD, t] ** 3
         sd = moments[regression.SD, t - 1] if t > 0 else 1.0
-        curve = moments[regression.STEP_PRECISION, t - 1] * terms[regression.STEP_CURVE, t - 1] if t > 0 else 0.0
+        curve = (
+            moments[regression.STEP_PRECISION, t - 1] * terms[regression.STEP_CURVE, t - 1] if t > 0 else 0.0
+        )
         bend = 0.5 * noise[t] * (third * slope[t] ** 2 + curve / sd**2)
         chain[_MEAN, t], chain[_SLOPE, t] = moments[regression.MEAN, t], slope[t]
         chain[_BEND, t], chain[_OFFSET, t] = bend, -bend * sd**2

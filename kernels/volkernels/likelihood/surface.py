@@ -32,7 +32,9 @@ class Surface:
         return np.array([p.to_free(min(max(params[p.name], p.search[0]), p.search[1])) for p in self.free])
 
     def params(self, point: Floats) -> Params:
-        values = {p.name: p.from_free(x) for p, x in zip(self.free, point.tolist(), strict=True)} | self._fixed
+        values = {
+            p.name: p.from_free(x) for p, x in zip(self.free, point.tolist(), strict=True)
+        } | self._fixed
         return {name: values[name] for name in self.model.names}
 
     def _problem(self, point: Floats) -> Problem:
@@ -49,7 +51,9 @@ class Surface:
         self._path, bound = self._fitter.fit(self._problem(point), self._path)
         gradient = -self._prior_precision * (point - self._prior_mean)
         for index, nudge in enumerate(np.eye(len(point)) * 4e-3):
-            above, below = (self._fitter.lower_bound(self._problem(point + s), self._path) for s in (nudge, -nudge))
+            above, below = (
+                self._fitter.lower_bound(self._problem(point + s), self._path) for s in (nudge, -nudge)
+            )
             gradient[index] += (above - below) / (2 * nudge[index])
         return bound + self._log_prior(point), gradient
 

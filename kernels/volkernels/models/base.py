@@ -4,7 +4,7 @@ Every model is a location-scale family: its equations see z = (y - mu) / sigma, 
 latent log variance h. Algorithms apply mu and sigma themselves, in float64.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -82,11 +82,16 @@ class Model:
     def typical(self) -> Params:
         return {parameter.name: parameter.typical for parameter in self.parameters}
 
+    def check_names(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.names:
+                raise ValueError(
+                    f"model {self.name} has no parameter {name!r}; it has {', '.join(self.names)}"
+                )
+
     def check_some(self, params: Mapping[str, float]) -> Params:
         """Validate values for any of the parameters."""
-        for name in params:
-            if name not in self.names:
-                raise ValueError(f"model {self.name} has no parameter {name!r}; it has {', '.join(self.names)}")
+        self.check_names(params)
         return {p.name: p.check(params[p.name]) for p in self.parameters if p.name in params}
 
     def check_all(self, params: Mapping[str, float]) -> Params:

@@ -1,7 +1,7 @@
 """Standard normal errors."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -33,8 +33,8 @@ class NormalErrors(NamedTuple):
 
 
 class Normal:
-    parameters: tuple[Parameter, ...] = ()
-    compiled = NormalErrors()
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    compiled: ClassVar = NormalErrors()
 
     def __init__(self, params: Params | None = None) -> None:
         self.constants: list[float] = []

@@ -114,4 +114,6 @@ def one_factor(name: str, family: ErrorFamily, *, leverage: bool) -> Model:
 
     parameters = (MU, SIGMA, PHI, SIGMA_V, *([RHO] if leverage else []), *family.parameters)
     zero = f32(0)
-    return Model(name, parameters, OneFactor(zero, zero, zero, zero, zero, family.compiled), constants, family)
+    return Model(
+        name, parameters, OneFactor(zero, zero, zero, zero, zero, family.compiled), constants, family
+    )

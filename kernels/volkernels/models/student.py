@@ -4,7 +4,7 @@ f(eps) = f(0) (1 + eps^2 / (nu - 2))^(-(nu + 1) / 2)
 """
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -34,7 +34,9 @@ class StudentErrors(NamedTuple):
         a = self.nu - HALF
         b = f32(48) * a * a
         q = minimum(a * log1p(eps * eps * self.inverse_width), f32(100))
-        higher = (((f32(0.4) * q + f32(3.3)) * q + f32(24)) * q + f32(85.5)) / (f32(0.8) * q * q + f32(100) + b)
+        higher = (((f32(0.4) * q + f32(3.3)) * q + f32(24)) * q + f32(85.5)) / (
+            f32(0.8) * q * q + f32(100) + b
+        )
         return normal_tail(math.sqrt(q) * (ONE + (q + f32(3) - higher) / b))
 
     def draw_variance(self, rng: np.random.Generator) -> float:
@@ -43,8 +45,8 @@ class StudentErrors(NamedTuple):
 
 
 class Student:
-    parameters: tuple[Parameter, ...] = (NU,)
-    compiled = StudentErrors()
+    parameters: ClassVar[tuple[Parameter, ...]] = (NU,)
+    compiled: ClassVar = StudentErrors()
 
     def __init__(self, params: Params) -> None:
         self._nu = nu = params["nu"]

@@ -1,0 +1,104 @@
+"""A factor model of the correlations of standardised returns z, which follows them as they change.
+
+    z_t = B f_t + e_t,    f_t ~ N(0, Omega_t),    e_it ~ N(0, psi_it)
+
+B is estimated now and then, by maximum likelihood with recent periods weighted most. Omega and psi
+move every period toward the posterior moments of f and e, and slowly back to their estimates.
+Everything costs time linear in the number of members.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volkernels.arrays import Floats
+
+LARGEST_Z = 5.0
+_MOST_FACTORS = 8
+_HALF_LIFE = 500
+_EM_STEPS = 25
+_SMALLEST_OWN = 1e-3
+_FACTOR_GAIN, _OWN_GAIN, _REVERSION = 0.015, 0.005, 0.005
+# Until there is an estimate, any two members have this correlation.
+_PRIOR_CORRELATION = 0.25
+
+
+@dataclass
+class Correlations:
+    loadings: Floats
+    usual_own: Floats
+    own: Floats
+    factor_covariance: Floats
+
+    @staticmethod
+    def of(loadings: Floats, own: Floats) -> "Correlations":
+        return Correlations(loadings, own, own.copy(), np.eye(loadings.shape[1]))
+
+    @staticmethod
+    def prior(members: int) -> "Correlations":
+        loadings = np.full((members, 1), _PRIOR_CORRELATION**0.5)
+        return Correlations.of(loadings, np.full(members, 1 - _PRIOR_CORRELATION))
+
+    def update(self, z: Floats) -> None:
+        """z is NaN where a member did not report."""
+        seen = z == z
+        if not seen.any():
+            return
+        z = np.where(seen, z, 0.0)
+        weighted = self.loadings * (seen / self.own)[:, None]
+        covariance = np.linalg.inv(np.linalg.inv(self.factor_covariance) + self.loadings.T @ weighted)
+        mean = covariance @ (z @ weighted)
+        own = (z - self.loadings @ mean) ** 2 + np.einsum(
+            "ik,ik->i", self.loadings @ covariance, self.loadings
+        )
+        self.own += seen * (_OWN_GAIN * (own - self.own) + _REVERSION * (self.usual_own - self.own))
+        moved = _FACTOR_GAIN * (np.outer(mean, mean) + covariance - self.factor_covariance)
+        self.factor_covariance += moved + _REVERSION * (np.eye(len(mean)) - self.factor_covariance)
+
+    def times(self, vector: Floats) -> Floats:
+        """The correlation matrix times a vector."""
+        spread = self.loadings @ self.factor_covariance
+        sd = np.sqrt(np.einsum("ik,ik->i", spread, self.loadings) + self.own)
+        scaled = vector / sd
+        return np.asarray((spread @ (scaled @ self.loadings) + self.own * scaled) / sd)
+
+
+def _principal_axes(x: Floats, count: int) -> Floats:
+    """Loadings of the leading principal components, by subspace iteration from a fixed start."""
+    axes = np.random.default_rng(0).standard_normal((x.shape[1], count))
+    for _ in range(4):
+        axes = np.linalg.qr(x.T @ (x @ axes))[0]
+    return np.asarray(axes * np.linalg.norm(x @ axes, axis=0))
+
+
+def estimate(z: Floats) -> Correlations:
+    """From a period-by-member array, by the EM algorithm of Rubin and Thayer (1982) with gaps left out."""
+    periods, members = z.shape
+    if periods < 10:
+        return Correlations.prior(members)
+    count = max(min(_MOST_FACTORS, members - 1, periods // 40), 1)
+    recency = 0.5 ** (np.arange(periods)[::-1] / _HALF_LIFE)[:, None]
+    seen, z = ~np.isnan(z), np.nan_to_num(z)
+    weights = seen * recency
+    # Each member also gets a few imagined periods in which it follows the others' average loading.
+    imagined, totals = 3.0, weights.sum(axis=0)
+    z = z / np.sqrt(((weights * z * z).sum(axis=0) + 1) / (totals + 1))
+    weighted_z = weights * z
+    squares = (weighted_z * z).sum(axis=0)
+    loadings = 0.8 * _principal_axes(z * np.sqrt(recency / recency.sum()), count)
+    own = np.maximum(1 - (loadings**2).sum(axis=1), 0.1)
+    for _ in range(_EM_STEPS):
+        scaled = loadings / own[:, None]
+        information = (seen @ (scaled[:, :, None] * loadings[:, None, :]).reshape(members, -1)).reshape(
+            -1, count, count
+        )
+        covariances = np.linalg.inv(np.eye(count) + information)
+        means = np.einsum("tkl,tl->tk", covariances, z @ scaled)
+        moments = (covariances + means[:, :, None] * means[:, None, :]).reshape(periods, -1)
+        gram = (weights.T @ moments).reshape(members, count, count) + imagined * np.eye(count)
+        cross = weighted_z.T @ means + imagined * (totals @ loadings) / max(totals.sum(), 1e-9)
+        loadings = np.linalg.solve(gram, cross[:, :, None])[:, :, 0]
+        own = np.maximum(
+            (squares + imagined - (loadings * cross).sum(axis=1)) / (totals + imagined), _SMALLEST_OWN
+        )
+    return Correlations.of(loadings, own)

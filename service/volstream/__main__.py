@@ -1,0 +1,3 @@
+from volstream.cli.main import main
+
+main()

@@ -1,0 +1,44 @@
+"""From members' ticks to periods.
+
+A tick belongs to the period floor(time / length), counted from the epoch in UTC. A member's returns
+within one period are summed. Periods in which no member ticked do not exist.
+"""
+
+import numpy as np
+
+from volkernels.arrays import Ints, Records
+from volkernels.factors.portfolio import Periods
+
+_SECOND = 10**9
+_ROUND_LENGTHS = np.array(
+    [step * 10**power for power in range(3, 9) for step in (1, 2, 5)]
+    + [step * unit * _SECOND for unit in (1, 60) for step in (1, 2, 5, 10, 15, 30)]
+    + [hours * 3600 * _SECOND for hours in (1, 2, 4, 6, 12, 24, 7 * 24)]
+)
+
+
+def usual_length(members: Ints, times: Ints) -> int:
+    """The median time between a member's ticks, for the median member, rounded down to a round length.
+
+    A member's ticks are adjacent and in order.
+    """
+    gaps, owners = np.diff(times.astype(float)), members[1:]
+    within = (owners == members[:-1]) & (gaps > 0)
+    gaps, owners = gaps[within], owners[within]
+    if not len(gaps):
+        return _SECOND
+    usual = np.median([np.median(part) for part in np.split(gaps, np.flatnonzero(np.diff(owners)) + 1)])
+    return int(_ROUND_LENGTHS[max(int(_ROUND_LENGTHS.searchsorted(1.1 * usual)) - 1, 0)])
+
+
+def align(members: Ints, ticks: Records, length: int, size: int) -> tuple[Ints, Periods]:
+    """The periods' numbers, and their contents. Each member's ticks are in order."""
+    numbers, rows = np.unique(ticks["time"] // length, return_inverse=True)
+    cells, shape = rows * size + members, (len(numbers), size)
+    known = ~np.isnan(ticks["return"])
+    sums = np.bincount(cells[known], ticks["return"][known], shape[0] * size)
+    returns = np.where(np.bincount(cells[known], minlength=len(sums)) > 0, sums, np.nan)
+    next_volatility = np.zeros(len(sums))
+    next_volatility[cells] = ticks["next_volatility"]  # the last one stays
+    counts = np.bincount(cells, minlength=len(sums)).astype(float)
+    return numbers, Periods(returns.reshape(shape), counts.reshape(shape), next_volatility.reshape(shape))

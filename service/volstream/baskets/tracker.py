@@ -1,0 +1,85 @@
+"""Carries a worker's estimate of a basket forward, as its members' ticks come in.
+
+Periods that a member may still add to stay open, and are computed again with each update. A tick for
+a closed period, like a turning point, calls for a new estimate; until then the old one goes on.
+"""
+
+import numpy as np
+
+from volkernels.arrays import Ints
+from volstream.baskets.alignment import align
+from volstream.baskets.estimation import turning_point
+from volstream.baskets.state import BasketState
+from volstream.engine.columns import Columns
+
+_OPEN_PERIODS = 16
+MOST_NEW_PERIODS = 500
+_BEFORE_ALL = np.iinfo(np.int64).min
+
+
+class Outdated(Exception):
+    """The estimate cannot be carried forward."""
+
+
+class Tracker:
+    def __init__(self, estimate: BasketState, history: Columns, size: int) -> None:
+        """`history` is what the estimate was made from."""
+        self.state = self._closed = estimate
+        self.counts = np.zeros(size, np.int64)
+        self.flags = np.full(size, -1)
+        """-1 for a member that is not known."""
+        self.wants_estimate = False
+        self._lives = np.zeros((size, 2), np.int64)
+        self._latest = np.full(size, _BEFORE_ALL)
+        self._estimated_rows = len(estimate.path)
+        later = history.ticks["time"] // estimate.length > self._last_closed()
+        self._members, self._ticks = history.indices()[later], history.ticks[later]
+        self._note(history)
+        self._advance()
+        self.wants_estimate = False
+
+    def _last_closed(self) -> int:
+        return int(self._closed.path["number"][-1]) if len(self._closed.path) else _BEFORE_ALL
+
+    def _note(self, columns: Columns) -> None:
+        copies, index = columns.copies, columns.copies["index"]
+        self.counts[index] = copies["count"]
+        self._lives[index, 0], self._lives[index, 1] = copies["partition"], copies["origin"]
+        self._latest[index] = np.where(copies["count"] > 0, copies["time"] // self.state.length, _BEFORE_ALL)
+
+    def note_flags(self, columns: Columns) -> None:
+        flags = np.full(len(self.counts), -1)
+        flags[columns.copies["index"]] = columns.copies["flags"]
+        self.flags = flags
+
+    def add(self, columns: Columns) -> None:
+        """Take in the ticks after `counts`."""
+        copies, index = columns.copies, columns.copies["index"]
+        known, lives = self.counts[index] > 0, self._lives[index]
+        replaced = known & ((lives[:, 0] != copies["partition"]) | (lives[:, 1] != copies["origin"]))
+        if replaced.any() or known.sum() < np.count_nonzero(self.counts):
+            raise Outdated("a member was reset or deleted")
+        if (copies["count"] - self.counts[index] != copies["ticks"]).any():
+            raise Outdated("a member is too far ahead, or has gone back")
+        if not len(columns.ticks):
+            return
+        in_time = columns.ticks["time"] // self.state.length > self._last_closed()
+        self.wants_estimate |= not in_time.all()
+        self._members = np.concatenate([self._members, columns.indices()[in_time]])
+        self._ticks = np.concatenate([self._ticks, columns.ticks[in_time]])
+        self._note(columns)
+        self._advance()
+
+    def _advance(self) -> None:
+        of_ticks: Ints = self._ticks["time"] // self.state.length
+        if len(of_ticks) > MOST_NEW_PERIODS and len(np.unique(of_ticks)) > MOST_NEW_PERIODS:
+            raise Outdated("too many periods have passed")
+        numbers, periods = align(self._members, self._ticks, self.state.length, len(self.counts))
+        if len(numbers):
+            reporting = self._latest[self._latest >= numbers[-_OPEN_PERIODS:][0]]
+            closing = int(numbers.searchsorted(reporting.min(initial=numbers[-1])))
+            self._closed = self._closed.after(numbers[:closing], periods.rows(0, closing))
+            self.state = self._closed.after(numbers[closing:], periods.rows(closing))
+            still_open = of_ticks >= numbers[closing]
+            self._members, self._ticks = self._members[still_open], self._ticks[still_open]
+        self.wants_estimate |= turning_point(self.state.path["number"]) > self._estimated_rows

@@ -1,0 +1,74 @@
+"""The operator's commands."""
+
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from volstream.cli.output import print_json
+from volstream.cli.remote import connect
+from volstream.settings import parse_pairs
+from volstream.tables import table
+from volstream.ticks.times import to_text
+
+
+def refit_command(options: Namespace) -> None:
+    with connect(options) as client:
+        client.refit(options.asset)
+    print(f"Queued a refit of {options.asset}.")
+
+
+def _read_fit(path: str) -> tuple[str, dict[str, float]]:
+    try:
+        fitted = json.loads(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+        return str(fitted["model"]), {str(name): float(value) for name, value in fitted["params"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise ValueError(f"{path} is not the output of `volstream fit --json`") from None
+
+
+def set_parameters_command(options: Namespace) -> None:
+    model, fitted = _read_fit(options.from_fit) if options.from_fit else (None, {})
+    parameters = fitted | parse_pairs(options.parameters)
+    with connect(options) as client:
+        served = client.get_model(options.asset)
+        if model not in (None, served.model):
+            raise ValueError(f"the fit is of {model}, but the daemon runs {served.model} for {options.asset}")
+        pinned = list(served.parameters) if options.pin == "all" else filter(None, options.pin.split(","))
+        estimate = client.set_parameters(options.asset, parameters, pinned)
+    print(f"{options.asset} now has parameter version {estimate.parameter_version}.")
+
+
+def reset_asset_command(options: Namespace) -> None:
+    with connect(options) as client:
+        client.reset_asset(options.asset)
+    print(f"Reset {options.asset}.")
+
+
+def delete_asset_command(options: Namespace) -> None:
+    with connect(options) as client:
+        client.delete_asset(options.asset, options.partition)
+    print(f"Deleted {options.asset}.")
+
+
+def rejected_command(options: Namespace) -> None:
+    from volstream.store.sqlite import read_rejections
+
+    rows = [
+        {
+            "time": to_text(rejection.timestamp * 10**6),
+            "offset": rejection.offset,
+            "reason": rejection.reason,
+            "detail": rejection.detail,
+            "payload": rejection.payload.decode(errors="backslashreplace"),
+        }
+        for rejection in read_rejections(Path(options.data_dir), options.limit)
+    ]
+    if options.json:
+        for row in rows:
+            print_json(row)
+    else:
+        shown = (
+            [repr(value)[1:-1][:120] if isinstance(value, str) else value for value in row.values()]
+            for row in rows
+        )
+        print(table(("time", "offset", "reason", "detail", "payload"), shown))

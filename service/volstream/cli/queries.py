@@ -1,0 +1,147 @@
+"""The commands that read from a daemon."""
+
+import itertools
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from volstream.cli.output import print_csv, print_json, remark
+from volstream.cli.remote import connect
+from volstream.rpc.plain import to_plain
+from volstream.tables import table
+from volstream.v1.estimates_pb2 import Estimate
+from volstream.v1.service_pb2 import WatchResponse
+
+_COLUMNS = {
+    "asset": "asset",
+    "status": "status",
+    "ticks": "count",
+    "time": "time",
+    "volatility": "volatility",
+    "5%": "volatility_low",
+    "95%": "volatility_high",
+    "next": "next_volatility",
+    "annualised": "annualised_volatility",
+    "version": "parameter_version",
+}
+
+
+def _print_estimates(estimates: Iterable[Estimate], as_json: bool) -> None:
+    rows = [to_plain(estimate) for estimate in estimates]
+    if as_json:
+        for row in rows:
+            print_json(row)
+        return
+    shown = {
+        title: key
+        for title, key in _COLUMNS.items()
+        if title != "annualised" or any(row[key] for row in rows)
+    }
+    print(table(list(shown), ([row[key] for key in shown.values()] for row in rows)))
+    for row in rows:
+        for warning in row["warnings"]:
+            print(f"{row['asset']}: {warning}")
+
+
+def get_command(options: Namespace) -> None:
+    with connect(options) as client:
+        reply = client.get_volatility(options.assets)
+    _print_estimates(reply.estimates, options.json)
+    for what, names in (("not found", reply.not_found), ("unavailable at the moment", reply.unavailable)):
+        if names:
+            raise ValueError(f"{what}: {', '.join(map(repr, names))}")
+
+
+def assets_command(options: Namespace) -> None:
+    with connect(options) as client:
+        _print_estimates(client.list_assets(options.status, options.warning), options.json)
+
+
+def _changes(replies: Iterable[WatchResponse]) -> Iterator[dict[str, Any]]:
+    for reply in replies:
+        yield from map(to_plain, (*reply.estimates, *reply.baskets))
+        yield from ({"asset": name, "status": "deleted"} for name in reply.deleted_assets)
+
+
+def _line(change: dict[str, Any]) -> str:
+    if "basket" in change:
+        shown = (
+            "{time}  basket {basket}  {status}  average {average_volatility:.5g} "
+            " portfolio {portfolio_volatility:.5g}"
+        )
+    elif "time" in change:
+        shown = (
+            "{time}  {asset}  {status}  ticks {count}  volatility "
+            "{volatility:.5g}  next {next_volatility:.5g}"
+        )
+    else:
+        shown = "{asset}  deleted"
+    return shown.format_map(change)
+
+
+def watch_command(options: Namespace) -> None:
+    with connect(options) as client:
+        wanted, interval = (options.assets, options.basket), options.interval
+        next(
+            client.watch(*wanted, min_interval_seconds=interval)
+        )  # a wrong address is an error, not a long wait
+        changes = _changes(client.watch(*wanted, min_interval_seconds=interval, resume=True))
+        for change in itertools.islice(changes, options.count or None):
+            if options.json:
+                print_json(change)
+            else:
+                print(_line(change), flush=True)
+
+
+def forecast_command(options: Namespace) -> None:
+    with connect(options) as client:
+        levels = {"quantile_levels": options.quantiles, "risk_levels": options.levels}
+        reply = client.get_forecast(
+            options.asset, options.horizon, grid_size=None if options.json else 0, **levels
+        )
+    if options.json:
+        print_json(to_plain(reply))
+        return
+    print(
+        f"{options.asset} ({to_plain(reply.estimate)['status']}), "
+        f"return summed over {reply.horizon} period(s)"
+    )
+    print(f"mean {reply.mean:.5g}, standard deviation {reply.standard_deviation:.5g}\n")
+    print(table(("probability", "quantile"), ((q.level, q.value) for q in reply.quantiles)), end="\n\n")
+    risks = ((risk.level, risk.value_at_risk, risk.expected_shortfall) for risk in reply.risks)
+    print(table(("level", "value at risk", "expected shortfall"), risks))
+
+
+def history_command(options: Namespace) -> None:
+    with connect(options) as client:
+        reply = to_plain(client.get_history(options.asset, options.limit))
+    if options.json:
+        print_json(reply)
+    elif reply["points"]:
+        keys = [key for key in reply["points"][0] if key != "time_unix_nanos"]
+        rows = ([point[key] for key in keys] for point in reply["points"])
+        print_csv(
+            keys, ([f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
+        )
+    else:
+        remark("The asset has no history.")
+
+
+def model_command(options: Namespace) -> None:
+    with connect(options) as client:
+        reply = client.get_model(options.asset)
+    if options.json:
+        print_json(to_plain(reply))
+        return
+    errors = reply.versions[-1].standard_errors if reply.versions else {}
+    print(f"{options.asset}: {reply.model}, parameter version {reply.estimate.parameter_version}")
+    rows = [
+        (name, value, errors.get(name), "pinned" * (name in reply.pinned))
+        for name, value in sorted(reply.parameters.items())
+    ]
+    print(table(("parameter", "value", "std. error", ""), rows))
+    print(f"effective sample size {reply.effective_sample_size:.1f}, calibration {reply.calibration:+.1f}")
+    for line in ["a refit is pending"] * reply.refit_pending + list(reply.estimate.warnings):
+        print(line)
+    if reply.refit_error:
+        print(f"the latest refit was not adopted: {reply.refit_error}")

@@ -1,0 +1,50 @@
+"""`serve` and `settings`."""
+
+import asyncio
+import json
+from argparse import Namespace
+
+import msgspec
+
+from volstream.errors import CannotStart
+from volstream.settings import SECRETS, Settings, load_settings
+
+
+def settings_of(options: Namespace) -> Settings:
+    flags = {
+        key.removeprefix("setting."): value
+        for key, value in vars(options).items()
+        if key.startswith("setting.")
+    }
+    return load_settings(options.config, flags)
+
+
+def serve_command(options: Namespace) -> None:
+    settings = settings_of(options)
+    from volstream import daemon
+    from volstream.metrics import logs
+
+    logs.configure(settings.log_level)
+    try:
+        asyncio.run(daemon.serve(settings))
+    except CannotStart as error:
+        raise ValueError(str(error)) from None
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return (
+            "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items() if item is not None) + "}"
+        )
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def settings_command(options: Namespace) -> None:
+    from volstream.engine.rules import Rules
+
+    settings = settings_of(options)
+    Rules(settings)
+    for name, value in msgspec.to_builtins(settings).items():
+        print(f"# {name} is set" if name in SECRETS and value else f"{name} = {_toml(value)}")

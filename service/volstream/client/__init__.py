@@ -1,0 +1,1 @@
+"""Clients of a running daemon. They import no numerics, so they load quickly."""

@@ -1,0 +1,191 @@
+"""The state of one input partition. The same ticks and commands, in the same order, give the same bits."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from volkernels.arrays import Ints, Records
+from volkernels.models.base import Model, Params
+from volkernels.simd.counter import stream_key
+from volstream import limits
+from volstream.engine import health, refits
+from volstream.engine.assets import Asset, Group, Profile, Version
+from volstream.engine.inputs import Adopt, Command, Delete, Fit, Refusal, Reset, SetParameters, Tick
+from volstream.engine.rules import Rules
+from volstream.settings import Settings
+
+_LEAP = limits.LEAP_INTO_FUTURE_DAYS * 86_400 * 10**9
+
+
+@dataclass
+class Outcome:
+    """What a batch or a command did."""
+
+    estimates: list[Records] = field(default_factory=list)
+    """One row for each accepted tick."""
+    refused: list[tuple[Tick, Refusal]] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
+    created: list[str] = field(default_factory=list)
+    deleted: bool = False
+    """Whether the change was a deletion."""
+    due: list[tuple[Asset, bool]] = field(default_factory=list)
+    """Assets that want a refit, and whether urgently."""
+
+
+class Engine:
+    def __init__(self, settings: Settings, partition: int = 0) -> None:
+        self.settings, self.partition = settings, partition
+        self.rules = Rules(settings)
+        self.assets: dict[str, Asset] = {}
+        self.groups: dict[str, Group] = {}
+        self.origins = 0
+        self.unsaved: set[str] = set()
+        """Assets changed or deleted since a snapshot last took this set."""
+
+    def group(self, model: Model) -> Group:
+        if model.name not in self.groups:
+            self.groups[model.name] = Group(model, self.settings.window)
+        return self.groups[model.name]
+
+    def apply(self, ticks: Iterable[Tick], now: float) -> Outcome:
+        """`now`, in seconds, serves only to tell later which assets have gone silent."""
+        outcome = Outcome()
+        batches: dict[Group, tuple[list[int], list[int], list[float]]] = {}
+        for tick in ticks:
+            try:
+                asset = self.assets.get(tick.asset) or self._discover(tick, outcome)
+                time, value = _admit(asset, tick)
+            except Refusal as refusal:
+                outcome.refused.append((tick, refusal.with_traceback(None)))
+                continue
+            slots, times, returns = batches.get(asset.group) or batches.setdefault(asset.group, ([], [], []))
+            slots.append(asset.slot)
+            times.append(time)
+            returns.append(value)
+        for group, (slots, times, returns) in batches.items():
+            touched, estimates = group.advance(np.array(slots), np.array(times), np.array(returns), now)
+            outcome.estimates.append(estimates)
+            outcome.changed += [asset.name for asset in group.named(touched)]
+            outcome.due += self.due(group, touched)
+        self.unsaved.update(outcome.changed)
+        return outcome
+
+    def _discover(self, tick: Tick, outcome: Outcome) -> Asset:
+        try:
+            limits.check_name(tick.asset)
+        except ValueError as error:
+            raise Refusal("bad_asset", str(error)) from None
+        if len(self.assets) >= self.settings.max_assets:
+            raise Refusal(
+                "too_many_assets", f"the partition has max_assets = {self.settings.max_assets} already"
+            )
+        outcome.created.append(tick.asset)
+        return self._create(tick.asset, {})
+
+    def _create(self, name: str, pinned: Params) -> Asset:
+        rule = self.rules.for_asset(name)
+        self.origins += 1
+        known = pinned | rule.fixed
+        profile = Profile(
+            rule.model.name, self.origins, 0, rule.model.typical() | known, tuple(pinned), rule.fixed
+        )
+        self.assets[name] = asset = self.group(rule.model).add(name, rule, profile)
+        asset.group.start_filter(
+            asset, stream_key(self.settings.seed, name), learns_scale="sigma" not in known
+        )
+        ledger = asset.ledger
+        ledger["flags"], ledger["log_score"], ledger["pit"] = health.WARMING, math.nan, math.nan
+        return asset
+
+    def due(self, group: Group, slots: Ints) -> list[tuple[Asset, bool]]:
+        if not self.settings.refit:
+            return []
+        wanted, urgent = refits.due(
+            group.bank.states.take(slots), group.ledger.take(slots), self.settings.refit_every
+        )
+        pairs = zip(group.named(slots[wanted]), urgent[wanted].tolist(), strict=True)
+        return [(asset, is_urgent) for asset, is_urgent in pairs if asset.has_free_parameters]
+
+    def refit_job(self, asset: Asset) -> refits.RefitJob:
+        returns = asset.history()["return"].tobytes()
+        is_first, key = asset.profile.version == 0, int(asset.state["key"])
+        return refits.RefitJob(asset.profile.model, returns, asset.params, asset.pinned, is_first, key)
+
+    def note_refit(self, asset: Asset, scored: int, error: str) -> Outcome:
+        """Record the end of a refit that started after this many scored ticks. No estimate depends on it."""
+        ledger = asset.ledger
+        ledger["refit_at"], ledger["failed_refits"] = scored, ledger["failed_refits"] + 1 if error else 0
+        asset.refit_error = error
+        asset.group.reassess(asset)
+        self.unsaved.add(asset.name)
+        return Outcome(
+            changed=[asset.name] if error else [], due=self.due(asset.group, np.array([asset.slot]))
+        )
+
+    def execute(self, command: Command) -> Outcome:
+        """A command that no longer applies does nothing."""
+        asset = self.assets.get(command.asset)
+        if asset is None:
+            return Outcome()
+        match command:
+            case Adopt(origin=origin, version=version, fit=fit):
+                if (origin, version) != (asset.profile.origin, asset.profile.version):
+                    return Outcome()
+                self.change(asset, fit.params, fit)
+            case SetParameters(params=params, pinned=pinned):
+                asset.profile = replace(asset.profile, pinned=pinned)
+                self.change(asset, params)
+            case Reset():
+                pins = {name: asset.params[name] for name in asset.profile.pinned}
+                sequence = int(asset.ledger["sequence"])
+                asset.group.remove(asset)
+                self._create(asset.name, pins).ledger["sequence"] = sequence + 1
+            case Delete():
+                asset.group.remove(asset)
+                del self.assets[asset.name]
+        self.unsaved.add(asset.name)
+        return Outcome(changed=[asset.name], deleted=isinstance(command, Delete))
+
+    def change(self, asset: Asset, params: Params, fit: Fit | None = None) -> None:
+        """Put a new parameter version in force."""
+        given = params | asset.profile.configured
+        learns_scale = bool(asset.state["learns_scale"]) and "sigma" not in (*given, *asset.pinned)
+        merged = asset.group.model.typical() | asset.params | given
+        params = {name: merged[name] for name in asset.group.model.names}
+        asset.profile = replace(asset.profile, version=asset.profile.version + 1, params=params)
+        version = msgspec.msgpack.encode(Version(asset.profile.version, asset.count, params, fit))
+        asset.versions = (*asset.versions, version)[-limits.PARAMETER_VERSIONS :]
+        asset.group.refilter(asset, learns_scale=learns_scale)
+        self.unsaved.add(asset.name)
+
+    def mark_silent(self, now: float) -> Outcome:
+        silent = (g.named(g.mark_silent(now, self.settings.stale_after)) for g in self.groups.values())
+        return Outcome(changed=[asset.name for assets in silent for asset in assets])
+
+
+def _admit(asset: Asset, tick: Tick) -> tuple[int, float]:
+    """The tick's time and return, if it comes in order."""
+    time, last = tick.time, asset.last_time
+    if time is None:
+        time = tick.arrival
+    else:
+        if last is not None:
+            if time <= last:
+                raise Refusal(
+                    "duplicate" if time == last else "late", f"the asset's last tick has the time {last}"
+                )
+            # Accepting a mistyped year would make every later tick late.
+            if time - last > _LEAP and time - tick.arrival > _LEAP:
+                raise Refusal("future", f"the time is over {limits.LEAP_INTO_FUTURE_DAYS} days ahead")
+        asset.last_time = time
+    value = tick.value
+    if tick.is_price:
+        previous, asset.last_price = asset.last_price, value
+        return time, math.nan if previous is None else math.log(value) - math.log(previous)
+    if value == value:
+        asset.last_price = None  # a later price would count this return a second time
+    return time, value

@@ -1,0 +1,76 @@
+"""What the engine is given: ticks, and commands that change an asset between two ticks."""
+
+from typing import Any
+
+from msgspec import Struct
+
+
+class Tick(Struct, gc=False):
+    asset: str
+    time: int | None
+    """Nanoseconds since the epoch."""
+    value: float
+    """A finite return, NaN for a missing one, or a positive price."""
+    is_price: bool
+    arrival: int
+    """The record's timestamp in nanoseconds, which a replay sees again."""
+    source: Any = None
+    """The record it came in, for the report if it is refused."""
+
+
+class Refusal(Exception):
+    """A tick or a record that cannot be applied. Metrics are labelled with `reason`."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason, self.detail = reason, detail
+
+
+REASONS = (
+    "malformed",
+    "too_large",
+    "bad_asset",
+    "bad_time",
+    "bad_value",
+    "not_finite",
+    "out_of_range",
+    "bad_price",
+    "duplicate",
+    "late",
+    "future",
+    "too_many_assets",
+)
+
+
+class Fit(Struct, frozen=True):
+    params: dict[str, float]
+    stderr: dict[str, float]
+    loglik: float
+    loglik_error: float
+    returns: int
+
+
+class Adopt(Struct, frozen=True, tag="adopt"):
+    """Ignored unless the asset still has the origin and version that the fit started from."""
+
+    asset: str
+    origin: int
+    version: int
+    fit: Fit
+
+
+class SetParameters(Struct, frozen=True, tag="set"):
+    asset: str
+    params: dict[str, float]
+    pinned: tuple[str, ...]
+
+
+class Reset(Struct, frozen=True, tag="reset"):
+    asset: str
+
+
+class Delete(Struct, frozen=True, tag="delete"):
+    asset: str
+
+
+Command = Adopt | SetParameters | Reset | Delete

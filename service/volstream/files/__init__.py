@@ -1,0 +1,1 @@
+"""Reading returns from files."""

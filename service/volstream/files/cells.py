@@ -1,0 +1,196 @@
+"""Reads the chosen columns of all rows into arrays, a piece at a time, so memory stays near their size."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from volkernels.arrays import Floats, Ints
+from volstream.files import dates, headers, numbers
+from volstream.files.layout import Column, Layout
+from volstream.files.options import MOST_ROWS, MOST_VALUES, FileError, Options
+
+_CELLS_PER_PIECE = 100_000
+_Piece = list[tuple[int, list[str]]]
+
+
+@dataclass
+class Faults:
+    """Raises the first fault, or counts them all if the user has asked to skip them."""
+
+    skip: bool
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def found(self, line: int, problem: str, count: int = 1) -> None:
+        if not self.skip:
+            raise FileError(f"line {line}: {problem}. Correct it, or pass --skip-bad")
+        self.counts["bad entries skipped"] += count
+
+
+@dataclass
+class Cells:
+    lines: Ints
+    times: Ints | None
+    assets: Ints | None
+    asset_names: list[str]
+    values: dict[int, Floats]
+    """By column index. NaN where missing."""
+
+
+def _data_rows(piece: _Piece, layout: Layout, faults: Faults, footer: list[int]) -> _Piece:
+    """Pads short rows, and sets aside empty lines, comments, repeated headers and the text after
+    the table.
+    """
+    width, kept = len(layout.columns), []
+    key = (layout.time or layout.series[0]).index
+    for line, row in piece:
+        if not footer and len(row) == width and row[key][:1].isdigit():
+            kept.append((line, row))
+            continue
+        cells = [numbers.clean(cell) for cell in row] + [""] * (width - len(row))
+        if not any(cells):
+            continue
+        if (cells[0].startswith("#") and not numbers.is_missing(cells[0])) or cells[
+            : len(layout.header)
+        ] == layout.header != []:
+            faults.counts["comments or repeated headers"] += 1
+            continue
+        has_value = any(numbers.is_number(cells[column.index]) for column in layout.series)
+        if layout.time:
+            is_text = not (
+                dates.is_date(cells[key])
+                or (has_value and re.search(r"\d|^$", cells[key]))
+                or numbers.is_number(cells[key])
+            )
+        else:
+            is_text = not (has_value or numbers.is_missing(cells[key]))
+        if is_text:
+            footer.append(line)
+            continue
+        if footer:
+            faults.found(footer[0], "it is neither data nor the end of the table", len(footer))
+            footer.clear()
+        if any(cells[width:]):
+            faults.found(
+                line, f"it has more than the {width} cells of the header (a separator inside a number?)"
+            )
+        else:
+            kept.append((line, cells[:width]))
+    return kept
+
+
+def _clock(cell: str) -> str:
+    return f"{cell[:2]}:{cell[2:4]}:{cell[4:]}" if len(cell) == 6 and cell.isdecimal() else cell
+
+
+def _asset_name(cell: str) -> str:
+    """Takes off the apostrophe that keeps a spreadsheet from running the name as a formula."""
+    name = cell.strip().strip("\ufeff\u200b")
+    return name[1:] if re.match(r"'[=+\-@]", name) else name
+
+
+class _TimeReader:
+    def __init__(self, layout: Layout, time: Column, options: Options) -> None:
+        self._time, self._clock = time, layout.clock
+        self.example = next(filter(dates.depends_on_order, time.cells[:50]), "")
+        orders = [options.date_order] if options.date_order else dates.ORDERS if self.example else ["ymd"]
+        self._read: dict[str, list[Ints]] = {order: [] for order in orders}
+        self._first_bad: dict[str, str] = {}
+        self._serial = headers.role(time.name) == "day" and time.mostly(
+            re.compile(r"[1-7]\d{4}([.,]\d+)?").fullmatch
+        )
+
+    def add(self, columns: list[Sequence[str]]) -> None:
+        cells = columns[self._time.index]
+        if self._clock:
+            cells = [
+                f"{day} {_clock(clock.strip())}".strip()
+                for day, clock in zip(cells, columns[self._clock.index], strict=True)
+            ]
+        failures = {}
+        for order, parts in self._read.items():
+            parts.append(dates.parse(cells, order, serial=self._serial))
+            bad = np.flatnonzero(parts[-1] == dates.UNREADABLE)
+            failures[order] = len(bad)
+            if len(bad):
+                self._first_bad.setdefault(order, cells[bad[0]])
+        for order in [order for order, count in failures.items() if count > min(failures.values()) + 100]:
+            del self._read[order]
+
+    def finish(self, lines: Ints, faults: Faults, notes: list[str]) -> Ints:
+        readings = {order: np.concatenate(parts) for order, parts in self._read.items()}
+        order = dates.choose_order(readings, self.example)
+        bad = np.flatnonzero(readings[order] == dates.UNREADABLE)
+        if len(bad):
+            faults.found(
+                lines[bad[0]], f"cannot read {self._first_bad[order][:80]!r} as a date or a time", len(bad)
+            )
+        how = {
+            "dmy": " (day first)",
+            "mdy": " (month first)",
+            "ymd": " (spreadsheet days)" if self._serial else "",
+        }[order]
+        sources = " and ".join(repr(column.label) for column in (self._time, self._clock) if column)
+        notes.append(f"time from {sources}{how}")
+        return readings[order]
+
+
+def read_cells(
+    rows: Iterator[tuple[int, list[str]]],
+    layout: Layout,
+    decimal: str,
+    options: Options,
+    faults: Faults,
+    notes: list[str],
+) -> Cells:
+    needed = {column.index: column for column in (*layout.series, *layout.regressors)}
+    wanted = {column.index: column for column in layout.high_low or ()} | needed
+    values: dict[int, list[Floats]] = {index: [] for index in wanted}
+    times = layout.time and _TimeReader(layout, layout.time, options)
+    lines: list[Ints] = []
+    assets: list[Ints] = []
+    codes: dict[str, int] = {}
+    footer: list[int] = []
+    total = 0
+    while piece := list(itertools.islice(rows, max(_CELLS_PER_PIECE // len(layout.columns), 200))):
+        total += len(piece)
+        if total > MOST_ROWS or total * len(wanted) > MOST_VALUES:
+            raise FileError(f"it has more than {MOST_ROWS:,} rows or {MOST_VALUES:,} values; split it")
+        if not (piece := _data_rows(piece, layout, faults, footer)):
+            continue
+        lines.append(np.array([line for line, _ in piece]))
+        columns: list[Sequence[str]] = list(zip(*(row for _, row in piece), strict=True))
+        for index, column in wanted.items():
+            read = numbers.parse(columns[index], decimal)
+            bad = np.flatnonzero(np.isinf(read))
+            if len(bad) and index in needed:
+                cell = columns[index][bad[0]][:80]
+                faults.found(
+                    lines[-1][bad[0]],
+                    f"{cell!r} in the column {column.label!r} is not a finite number",
+                    len(bad),
+                )
+            read[bad] = np.nan
+            values[index].append(read)
+        if times:
+            times.add(columns)
+        if layout.asset:
+            named = {
+                c: codes.setdefault(_asset_name(c), len(codes))
+                for c in dict.fromkeys(columns[layout.asset.index])
+            }
+            assets.append(np.array([named[cell] for cell in columns[layout.asset.index]], np.int32))
+    if not lines:
+        raise FileError("it has no rows of data")
+    faults.counts["lines of text after the table"] = len(footer)
+    all_lines = np.concatenate(lines)
+    return Cells(
+        all_lines,
+        times.finish(all_lines, faults, notes) if times else None,
+        np.concatenate(assets) if assets else None,
+        list(codes),
+        {index: np.concatenate(values.pop(index)) for index in wanted},
+    )

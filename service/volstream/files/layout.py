@@ -1,0 +1,249 @@
+"""From a file's first rows: where its data starts, and what each column holds."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from volstream.files import dates, headers, numbers
+from volstream.files.options import MOST_COLUMNS, FileError, Options
+
+_JUDGED_CELLS = 40
+
+
+@dataclass
+class Column:
+    index: int
+    name: str
+    cells: list[str]
+    """Those of the sample that hold something."""
+    role: str | None = None
+    asset: str = ""
+
+    @property
+    def label(self) -> str:
+        return self.name or str(self.index + 1)
+
+    def mostly(self, test: Callable[[str], object]) -> bool:
+        judged = self.cells[:: max(len(self.cells) // _JUDGED_CELLS, 1)]
+        return sum(bool(test(cell)) for cell in judged) > len(judged) / 2
+
+
+@dataclass
+class Layout:
+    first_row: int
+    header: list[str]
+    columns: list[Column]
+    time: Column | None = None
+    clock: Column | None = None
+    """The time of day, where it has a column of its own."""
+    asset: Column | None = None
+    series: list[Column] = field(default_factory=list)
+    only_assets: list[str] = field(default_factory=list)
+    """Of a long table."""
+    high_low: tuple[Column, Column] | None = None
+    regressors: list[Column] = field(default_factory=list)
+
+
+def _is_data(row: list[str]) -> bool:
+    filled = [cell for cell in row[:200] if not numbers.is_missing(cell)]
+    if not filled or filled[0].startswith("#"):
+        return False
+    if any(map(dates.is_date, filled[:3])):
+        # "Exported,2024-01-02" is a title, and so is a date alone.
+        return any(map(numbers.is_number, filled)) or (
+            len(row) > 1 and dates.is_date(row[0]) and row[1].strip() != ""
+        )
+    named = headers.role(filled[0]) in ("day", "time") or not row[0].strip()
+    return not named and sum(map(numbers.is_number, filled)) >= len(filled) / 2
+
+
+def _first_data_row(rows: list[list[str]]) -> int:
+    """Titles may hold numbers too, so data starts where rows begin to look like the bulk of the file."""
+
+    def shape(row: list[str]) -> int:
+        return next((i for i, cell in enumerate(row[:50]) if dates.is_date(cell)), -1)
+
+    candidates = [index for index, row in enumerate(rows[:300]) if _is_data(row)]
+    if not candidates:
+        raise FileError("no row of numbers was found in its first 300 lines")
+    usual = shape(rows[candidates[len(candidates) // 2]])
+    first = next(index for index in candidates if shape(rows[index]) == usual)
+    # Rows just above may have a date and no values, or values and a faulty date.
+    while first and (
+        (shape(rows[first - 1]) == usual >= 0 and len(rows[first - 1]) > 1)
+        or _is_faulty(rows, first - 1, usual)
+    ):
+        first -= 1
+    return first
+
+
+def _is_faulty(rows: list[list[str]], index: int, time_column: int) -> bool:
+    row = rows[index]
+    if index == 0 or len(row) != len(rows[index + 1]) or not any(cell.strip() for cell in row):
+        return False
+    above_is_header = (
+        not _is_data(rows[index - 1]) and len(rows[index - 1]) == len(row) and all(rows[index - 1][1:])
+    )
+    if time_column < 0:
+        return above_is_header and all(map(numbers.is_missing, row))
+    return above_is_header and _is_data(row) and bool(re.search(r"\d", row[time_column]))
+
+
+def _columns(rows: list[list[str]], first: int) -> tuple[list[str], list[Column]]:
+    data = rows[first:]
+    width = max(map(len, data[:50]))
+    above = [[numbers.clean(cell) for cell in row] for row in rows[:first]]
+    filled = sorted(sum(bool(cell.strip()) for cell in row) for row in data[:50])[len(data[:50]) // 2]
+    least = 1 if filled <= 1 else max(2, (filled + 1) // 2)
+    block = [row for row in above if sum(map(bool, row)) + (row[:1] == [""] and any(row)) >= least][-3:]
+    block = [row for row in block if len(row) == len(block[-1])] if filled > 1 else block[-1:]
+    with_roles = [
+        row
+        for row in block
+        if any(role in headers.SERIES_ROLES for _, role in headers.split_roles(row[1:] or row))
+    ]
+    named_time = [row for row in block if any(headers.role(cell) in ("day", "time") for cell in row)]
+    header = (with_roles or named_time or block or [[]])[-1]
+    tickers = next((row for row in block if row is not header and headers.role(row[0]) == "asset"), [])
+    if max(width, len(header)) > MOST_COLUMNS:
+        raise FileError(f"it has more than {MOST_COLUMNS:,} columns")
+    one_short = len(header) == width - 1 > 0 and all(
+        len(r) == width and r[-1].strip() for r in data[:50] if r
+    )
+    if one_short and dates.is_date(data[0][0]) and headers.role(header[0]) not in ("day", "time"):
+        header = ["", *header]  # R leaves the row names' column out
+    names = [header[0].lstrip("# "), *header[1:]] if header else [""] * width
+    columns = []
+    for index, (name, (asset, role)) in enumerate(zip(names, headers.split_roles(names), strict=True)):
+        cells = [
+            numbers.clean(row[index])
+            for row in data
+            if index < len(row) and not numbers.is_missing(row[index])
+        ]
+        columns.append(Column(index, name, cells, role, tickers[index] if index < len(tickers) else asset))
+    return header, columns
+
+
+def _counts_rows(column: Column) -> bool:
+    cells = column.cells[:50]
+    return (
+        len(cells) > 2 and cells[0] in "01" and cells == [str(int(cells[0]) + k) for k in range(len(cells))]
+    )
+
+
+def _find_time(layout: Layout) -> None:
+    columns = layout.columns[:20] + layout.columns[20:][-1:]
+    dated = [c for c in columns if c.mostly(dates.is_date)]
+    named = [c for c in columns if c.role in ("day", "time") or c.name == "t"]
+    counted = [c for c in named if c.mostly(lambda cell: dates.parse_one(cell) != dates.UNREADABLE)]
+    stamps = [
+        c
+        for c in columns[:2]
+        if len(columns) > 1 and c.role is None and c.mostly(re.compile(r"\d{8,19}").fullmatch)
+    ]
+    ranked = (
+        [c for c in dated if c in named] or dated or sorted(counted, key=lambda c: c.role != "day") or stamps
+    )
+    if named and not ranked and named[0].cells:
+        raise FileError(
+            f"cannot read {named[0].cells[0]!r} in the column {named[0].label!r} as a date or a time"
+        )
+    if ranked:
+        layout.time = ranked[0]
+        if not any(":" in cell for cell in layout.time.cells[:50]):
+            is_clock = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?").fullmatch
+            clocks = [c for c in columns if c.mostly(is_clock)]
+            clocks += [c for c in named if c is not layout.time and c.mostly(re.compile(r"\d{6}").fullmatch)]
+            layout.clock = clocks[0] if clocks else None
+
+
+def _name_bars(values: list[Column]) -> None:
+    """Open, high, low and close show themselves by their order, whatever they are called."""
+    if len(values) < 4 or len({len(column.cells) for column in values[:4]}) > 1:
+        return
+    mark = "," if any(re.search(r",\d{1,2}$|,\d{4}", cell) for cell in values[0].cells) else "."
+    first, high, low, last = (numbers.parse(column.cells, mark) for column in values[:4])
+    with np.errstate(all="ignore"):
+        inside = (high >= np.maximum(first, last)) & (low <= np.minimum(first, last)) & (low > 0)
+        crossing = (last > first).any() and (last < first).any()
+        if len(inside) > 4 and inside.mean() > 0.98 and crossing and np.median(high / low) < 1.2:
+            for column, role in zip(values, ("open", "high", "low", "close"), strict=False):
+                column.role = role
+
+
+def _pick(name: str, columns: list[Column]) -> list[Column]:
+    for matches in (
+        [c for c in columns if c.name == name],
+        [c for c in columns if c.name.casefold() == name.strip().casefold()],
+        [c for c in columns if c.name and headers.fold(c.name) == headers.fold(name) != ""],
+        [c for c in columns if str(c.index + 1) == name],
+    ):
+        if matches:
+            return matches
+    return []
+
+
+def listing(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def _find_series(layout: Layout, values: list[Column], options: Options) -> None:
+    if not any(column.role in headers.SERIES_ROLES for column in values):
+        _name_bars(values)
+    preferred = (
+        headers.SERIES_ROLES[1:] + headers.SERIES_ROLES[:1]
+        if options.values == "prices"
+        else headers.SERIES_ROLES
+    )
+    by_role = ([column for column in values if column.role == role and column.cells] for role in preferred)
+    not_volume = [column for column in values if column.role != "volume" or column.name.isupper()]
+    layout.series = usual = next(filter(None, by_role), not_volume or values)
+    chosen: list[Column] = []
+    for name in options.columns:
+        if found := _pick(name, values) or [column for column in usual if column.asset == name]:
+            chosen += found
+        elif layout.asset:
+            layout.only_assets.append(name)
+        else:
+            raise FileError(
+                f"it has no column of numbers named {name!r}; it has {listing([c.label for c in values])}"
+            )
+    layout.series = list({column.index: column for column in chosen or usual}.values())
+    if layout.asset and len(layout.series) > 1:
+        raise FileError(
+            f"choose the column of values with --column: {listing([c.label for c in layout.series])}"
+        )
+    high, low = ([column for column in values if column.role == role] for role in ("high", "low"))
+    if len(layout.series) == len(high) == len(low) == 1 and layout.series[0].role in headers.SERIES_ROLES:
+        layout.high_low = high[0], low[0]
+
+
+def recognise(rows: list[list[str]], options: Options) -> Layout:
+    first = _first_data_row(rows)
+    layout = Layout(first, *_columns(rows, first))
+    _find_time(layout)
+    rest = [column for column in layout.columns if column is not layout.time and column is not layout.clock]
+    texts = [column for column in rest if column.cells and not column.mostly(numbers.is_number)]
+    repeats = layout.time and not layout.clock and len(set(layout.time.cells)) < 0.75 * len(layout.time.cells)
+    labels = [
+        c
+        for c in rest
+        if c.role == "asset" and c.cells and (c in texts or len(set(c.cells)) < len(c.cells) / 2)
+    ]
+    unnamed = [c for c in texts if not c.mostly(dates.is_date) and (repeats or not layout.header)]
+    layout.asset = next(
+        iter(sorted(labels, key=lambda c: headers.fold(c.name) in ("name", "id")) + unnamed), None
+    )
+    skipped = {column.index for column in (*texts, *labels)}
+    values = [c for c in rest if c.index not in skipped and (c.cells or c.name) and not _counts_rows(c)]
+    for name in options.regressors:
+        if not (found := _pick(name, values)):
+            raise FileError(f"it has no column of numbers named {name!r} to use as a regressor")
+        layout.regressors.append(found[0])
+        values.remove(found[0])
+    if (not any(column.cells for column in values) and len(rows) - first < 300) or not values:
+        raise FileError("it has no column of numbers")
+    _find_series(layout, values, options)
+    return layout

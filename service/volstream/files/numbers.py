@@ -1,0 +1,109 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from volkernels.arrays import Floats
+from volstream.files.options import FileError
+
+_MISSING = {
+    "",
+    ".",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "nd",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "<na>",
+    "\\n",
+}
+_MISSING |= {"#n/a", "#na", "#n/a n/a", "#nv", "nat"}
+_DRESS = re.compile(r"(?:[A-Z]{0,3}[$€£¥₹₩₽₺]|[A-Z]{3} )\s*|\s*(?:[$€£¥₹₩₽₺%]| [A-Z]{3})$")
+_SHAPE = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+(e[-+]?\d+)?", re.IGNORECASE)
+_STRICT = {
+    decimal: re.compile(
+        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group}' ]\d{{2,3}})*[{group}' ]\d{{3}})([{decimal}]\d*)?(e[-+]?\d+)?",
+        re.I,
+    )
+    for decimal, group in (".,", ",.")
+}
+
+
+def clean(cell: str) -> str:
+    """Without the invisible characters and wide forms that copying and pasting leave."""
+    if not cell.isascii():
+        cell = re.sub("[\u200b-\u200f\u202a-\u202c\u2060\ufeff]", "", unicodedata.normalize("NFKC", cell))
+    cell = cell.strip(" \t\r\n\x00\x1a")
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def is_missing(cell: str) -> bool:
+    return clean(cell).lower() in _MISSING
+
+
+def _bare(cell: str) -> str:
+    cell = clean(cell).lstrip("'").replace("−", "-").replace("–", "-").replace("’", "'")
+    if cell.startswith("(") and cell.endswith(")"):
+        cell = "-" + cell[1:-1]
+    cell = _DRESS.sub("", cell)
+    return "-" + cell[:-1] if cell.endswith("-") else cell
+
+
+def is_number(cell: str) -> bool:
+    bare = _bare(cell) if len(cell) < 400 else ""
+    return bool(_SHAPE.fullmatch(bare)) and any(pattern.fullmatch(bare) for pattern in _STRICT.values())
+
+
+def decimal_mark(own: Iterable[str], others: Iterable[str], *, usually_comma: bool) -> str:
+    """From the cells to be read and, if they can be read both ways, from the file's other numbers."""
+    doubtful = ""
+    for cells in (own, others):
+        votes = {".": 0, ",": 0}
+        for bare in map(_bare, filter(is_number, cells)):
+            fits = [mark for mark, pattern in _STRICT.items() if pattern.fullmatch(bare)]
+            if len(fits) == 1:
+                votes[fits[0]] += 1
+            elif cells is own and ("," in bare or (usually_comma and "." in bare)):
+                doubtful = bare
+        if any(votes.values()):
+            return max(votes, key=votes.__getitem__)
+        if not doubtful:
+            break
+    if doubtful:
+        raise FileError(
+            f"{doubtful} may have a decimal mark or a thousands mark; "
+            "state which with --decimal . or --decimal ,"
+        )
+    return "."
+
+
+def _parse(cell: str, decimal: str) -> float:
+    if is_missing(cell):
+        return math.nan
+    bare = _bare(cell) if len(cell) < 400 else ""
+    if not (_SHAPE.fullmatch(bare) and _STRICT[decimal].fullmatch(bare)):
+        return math.inf
+    number = float(re.sub("[,' ]" if decimal == "." else "[.' ]", "", bare).replace(",", "."))
+    return number / 100 if "%" in cell else number
+
+
+def parse(cells: Sequence[str], decimal: str) -> Floats:
+    """NaN where a value is missing, and infinity where it cannot be read."""
+    if decimal == "." and "_" not in "".join(cells):
+        try:
+            return np.array([float(cell) if cell else math.nan for cell in cells])
+        except ValueError:
+            pass
+    return np.array([_parse(cell, decimal) for cell in cells])

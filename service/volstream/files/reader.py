@@ -1,0 +1,240 @@
+"""The one reader of users' files: from a path to series of log returns, and a line that says how."""
+
+import itertools
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from volkernels.arrays import Floats, Ints
+from volstream import limits
+from volstream.files import dates, headers, numbers
+from volstream.files.cells import Cells, Faults, read_cells
+from volstream.files.containers import open_rows
+from volstream.files.layout import Column, Layout, listing, recognise
+from volstream.files.options import FileError, Options
+from volstream.ticks.times import to_text
+
+_SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 200_000
+_KINDS = {"prices": "prices", "log": "log returns", "simple": "simple returns"}
+
+
+@dataclass
+class Series:
+    name: str
+    returns: Floats
+    """NaN where one is missing."""
+    times: Ints | None
+    ranges: Floats | None = None
+    """log(high / low) of each return's bar."""
+    regressors: dict[str, Floats] = field(default_factory=dict)
+
+    def take(self, rows: Ints | slice) -> "Series":
+        times, ranges = (None if values is None else values[rows] for values in (self.times, self.ranges))
+        regressors = {name: values[rows] for name, values in self.regressors.items()}
+        return Series(self.name, self.returns[rows], times, ranges, regressors)  # type: ignore[arg-type]
+
+
+@dataclass
+class Dataset:
+    series: list[Series]
+    summary: str
+
+    def only(self) -> Series:
+        if len(self.series) > 1:
+            raise FileError(
+                "the file holds several series; choose one with --column: "
+                f"{listing([s.name for s in self.series])}"
+            )
+        return self.series[0]
+
+
+def _kind(layout: Layout, cells: Cells, options: Options) -> str:
+    if options.values:
+        return options.values
+    if any("%" in cell for column in layout.series for cell in column.cells[:50]):
+        return "simple"
+    if options.percent or layout.series[0].role == "return":
+        return "log"
+    if layout.series[0].role in headers.SERIES_ROLES:
+        return "prices"
+    # Returns change sign; prices do not.
+    signs = {}
+    for column in layout.series:
+        values = cells.values[column.index]
+        if known := np.count_nonzero(values == values):
+            changes = (
+                np.count_nonzero(values < 0) > 0.1 * known or np.count_nonzero(values == 0) > 0.5 * known
+            )
+            signs[column.label] = changes or None if np.nanmax(np.abs(values)) < 0.5 else changes
+    if True in signs.values() and False in signs.values():
+        returns, prices = (next(label for label in signs if signs[label] == sign) for sign in (True, False))
+        raise FileError(
+            f"the column {returns!r} looks like returns and {prices!r} like prices; "
+            "choose with --column, or state which they all are with --prices or --returns"
+        )
+    return "log" if True in signs.values() else "prices"
+
+
+def _in_order(rows: Ints, values: Floats, cells: Cells, faults: Faults) -> Ints:
+    """Oldest first, and each time once."""
+    if cells.times is None:
+        return rows
+    steps = np.diff(cells.times[rows])
+    if (steps > 0).all():
+        return rows
+    if (steps < 0).any():
+        faults.counts["series newest first" if (steps <= 0).all() else "series put in order"] += 1
+        rows = rows[np.argsort(cells.times[rows], kind="stable")]
+    repeats = np.flatnonzero(np.diff(cells.times[rows]) == 0) + 1
+    now, before = values[rows[repeats]], values[rows[repeats - 1]]
+    clashes = repeats[(now != before) & ~(np.isnan(now) & np.isnan(before))]
+    if len(clashes):
+        row, earlier = rows[clashes[0]], rows[clashes[0] - 1]
+        problem = (
+            f"it repeats the time {to_text(int(cells.times[row]))} of line "
+            f"{cells.lines[earlier]} with another value"
+        )
+        faults.found(cells.lines[row], problem, len(clashes))
+    faults.counts["repeated rows dropped"] += len(repeats) - len(clashes)
+    return np.delete(rows, repeats)
+
+
+def _series(
+    name: str,
+    column: Column,
+    rows: Ints,
+    layout: Layout,
+    cells: Cells,
+    kind: str,
+    options: Options,
+    faults: Faults,
+) -> Series:
+    values = cells.values[column.index]
+    if options.percent and kind != "prices" and not any("%" in cell for cell in column.cells[:50]):
+        values = values / 100
+    lowest = {"prices": 0.0, "simple": -1.0, "log": -limits.LARGEST_RETURN}[kind]
+    impossible = (values[rows] <= lowest) | (
+        values[rows] > (np.inf if kind == "prices" else limits.LARGEST_RETURN)
+    )
+    if impossible.any():
+        row = rows[impossible][0]
+        hint = {
+            "prices": " (if they are returns, pass --returns)",
+            "simple": " (if in percent, pass --percent)",
+        }
+        problem = (
+            f"{values[row]:g} in the column {column.label!r} is impossible "
+            f"for {_KINDS[kind]}{hint.get(kind, '')}"
+        )
+        faults.found(cells.lines[row], problem, int(impossible.sum()))
+        rows = rows[~impossible]
+    if kind == "prices":
+        priced = rows[~np.isnan(values[rows])]
+        faults.counts["entries with no price skipped"] += len(rows) - len(priced)
+        rows = _in_order(priced, values, cells, faults)
+        returns, rows = np.diff(np.log(values[rows])), rows[1:]
+    else:
+        rows = _in_order(rows, values, cells, faults)
+        if len(layout.series) > 1:  # blanks before a listing and after a delisting are not missing returns
+            known = np.flatnonzero(~np.isnan(values[rows]))
+            rows = rows[known[0] : known[-1] + 1] if len(known) else rows[:0]
+        returns = np.log1p(values[rows]) if kind == "simple" else values[rows]
+        faults.counts["missing returns"] += int(np.isnan(returns).sum())
+    series = Series(name, returns, None if cells.times is None else cells.times[rows])
+    if layout.high_low:
+        high, low = (cells.values[bound.index][rows] for bound in layout.high_low)
+        with np.errstate(all="ignore"):
+            series.ranges = np.where((high > low) & (low > 0), np.log(high / low), np.nan)
+    series.regressors = {
+        regressor.label: cells.values[regressor.index][rows] for regressor in layout.regressors
+    }
+    return series
+
+
+def _parts(path: str, layout: Layout, cells: Cells) -> list[tuple[str, Column, Ints]]:
+    """The name, the column and the rows of each series."""
+    rows = (
+        np.arange(len(cells.lines))
+        if cells.times is None
+        else np.flatnonzero(cells.times != dates.UNREADABLE)
+    )
+    if cells.assets is None:
+        stem = "series" if path == "-" else re.sub(r"(\.[A-Za-z]\w{1,6})+$", "", Path(path).name)
+        alone = len(layout.series) == 1
+        names = [c.asset or (stem if alone and (c.role or not c.name) else c.label) for c in layout.series]
+        names = [
+            f"{n} {c.label}" if names.count(n) > 1 and n != c.label else n
+            for n, c in zip(names, layout.series, strict=True)
+        ]
+        return [(name, column, rows) for name, column in zip(names, layout.series, strict=True)]
+    if unknown := [name for name in layout.only_assets if name not in cells.asset_names]:
+        raise FileError(
+            f"it has no column or asset named {unknown[0]!r}; its assets are {listing(cells.asset_names)}"
+        )
+    rows = rows[np.argsort(cells.assets[rows], kind="stable")]
+    groups = np.split(rows, cells.assets[rows].searchsorted(np.arange(1, len(cells.asset_names))))
+    pairs = zip(cells.asset_names, groups, strict=True)
+    return [(name, layout.series[0], own) for name, own in pairs if name in (layout.only_assets or [name])]
+
+
+def _read(path: str, options: Options) -> Dataset:
+    notes: list[str] = []
+    faults = Faults(options.skip_bad)
+    with open_rows(path, options, notes) as rows:
+        sample = list(itertools.islice(rows, 60))
+        width = max((len(row) for _, row in sample), default=1)
+        sample += itertools.islice(rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(width, 1)))
+        layout = recognise([row for _, row in sample], options)
+        own, others = (
+            [cell for c in group[:50] for cell in c.cells[:300]] for group in (layout.series, layout.columns)
+        )
+        decimal = options.decimal or numbers.decimal_mark(own, others, usually_comma="semicolons" in notes)
+        notes += ["decimal commas"] * (decimal == ",")
+        cells = read_cells(
+            itertools.chain(sample[layout.first_row :], rows), layout, decimal, options, faults, notes
+        )
+    kind, series = _kind(layout, cells, options), []
+    for name, column, own_rows in _parts(path, layout, cells):
+        try:
+            limits.check_name(name)
+        except ValueError as error:
+            faults.found(
+                cells.lines[own_rows[0]] if layout.asset and len(own_rows) else sample[0][0], str(error)
+            )
+            continue
+        one = _series(name, column, own_rows, layout, cells, kind, options, faults)
+        series += [one] * bool(len(one.returns))
+        faults.counts["series with no return skipped"] += not len(one.returns)
+    if not series:
+        raise FileError("it yields no return")
+    names = [one.name for one in series]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise FileError(f"two columns are named {twice!r}; choose by position with --column")
+    dataset = Dataset(series, "")
+    if options.name is not None:
+        limits.check_name(options.name)
+        dataset.only().name = options.name
+    source = repr(layout.series[0].label) if len(layout.series) == 1 else f"{len(layout.series)} columns"
+    notes += ["no times"] * (cells.times is None) + [f"assets from {c.label!r}" for c in [layout.asset] if c]
+    notes.append(f"{_KINDS[kind]}{' in percent' * (options.percent and kind != 'prices')} from {source}")
+    if kind != "prices" and any(len(one.returns) > 2 and (one.returns > 0.5).all() for one in series):
+        notes.append("warning: they look like prices (see --prices)")
+    notes += [f"{count:,} {what}" for what, count in faults.counts.items() if count]
+    dataset.summary = (
+        f"{sum(len(one.returns) for one in series):,} returns of {len(series)} series: {'; '.join(notes)}"
+    )
+    return dataset
+
+
+def read_returns(path: str, options: Options | None = None) -> Dataset:
+    """`-` is standard input. Raises FileError, which names the cause and the flag that settles it."""
+    shown = "standard input" if path == "-" else path
+    try:
+        dataset = _read(path, options or Options())
+    except FileError as error:
+        raise FileError(f"{shown}: {error}") from None
+    dataset.summary = f"Read {shown} as {dataset.summary}"
+    return dataset

@@ -1,0 +1,1 @@
+"""Kafka as the source of ticks and the home of state."""

@@ -1,0 +1,107 @@
+"""What the instances of a group share, in one compacted partition that each of them reads.
+
+owner/PARTITION    the address of the instance that last claimed it
+basket/NAME        a basket defined at run time
+split/NAME         an asset that has arrived on several partitions
+"""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+from aiokafka import TopicPartition
+from aiokafka.errors import MessageSizeTooLargeError
+
+from volstream.engine.snapshot import Write
+from volstream.errors import Unavailable
+from volstream.kafka.connection import FAILURES, REQUEST_SECONDS, Connections, describe
+from volstream.kafka.topics import Topics
+from volstream.metrics.logs import event
+from volstream.node.node import Node
+from volstream.settings import Basket, split_address
+from volstream.store.records import DamagedState, seal, unseal
+
+
+def _record(key: str, value: object) -> Write:
+    return key.encode(), None if value is None else seal(key.encode(), msgspec.msgpack.encode(value))
+
+
+class Control:
+    def __init__(self, node: Node, connections: Connections, on_claim: Callable[[int], None]) -> None:
+        """`on_claim` is told of each partition that another instance claims."""
+        self._node, self._connections, self._on_claim = node, connections, on_claim
+        self._source = TopicPartition(Topics.of(node.settings).control, 0)
+        self._producer: Any = None
+        self._position = 0
+        self.caught_up = asyncio.Event()
+
+    def _address(self) -> str:
+        host, port = split_address(self._node.settings.advertise or self._node.address)
+        return f"{socket.gethostname() if host in ('0.0.0.0', '[::]') else host}:{port}"
+
+    def announcement(self, partition: int) -> Write:
+        return _record(f"owner/{partition}", self._address())
+
+    async def follow(self) -> None:
+        async with self._connections.consumer() as consumer, self._connections.producer() as producer:
+            consumer.assign([self._source])
+            async with asyncio.timeout(REQUEST_SECONDS):
+                end = (await consumer.end_offsets([self._source]))[self._source]
+                if not 0 < self._position <= end:
+                    await consumer.seek_to_beginning(self._source)
+                else:
+                    consumer.seek(self._source, self._position)
+            self._producer = producer
+            try:
+                while True:
+                    for record in (await consumer.getmany(timeout_ms=100)).get(self._source, []):
+                        try:
+                            self._apply(record.key or b"", record.value)
+                        except (DamagedState, ValueError, msgspec.DecodeError) as error:
+                            event(
+                                logging.ERROR,
+                                "skipped a control record",
+                                offset=record.offset,
+                                reason=str(error),
+                            )
+                    self._position = await consumer.position(self._source)
+                    if self._position >= end:
+                        self.caught_up.set()
+            finally:
+                self._producer = None
+
+    def _apply(self, key: bytes, sealed: bytes | None) -> None:
+        node, (kind, _, name) = self._node, key.decode().partition("/")
+        value = None if sealed is None else unseal(key, sealed)
+        if kind == "owner" and value is not None:
+            address = msgspec.msgpack.decode(value, type=str)
+            if address == self._address():
+                node.owners.pop(int(name), None)
+            else:
+                node.owners[int(name)] = address
+                self._on_claim(int(name))
+        elif kind == "basket" and value is None:
+            node.stored_baskets.pop(name, None)
+        elif kind == "basket" and value is not None:
+            node.stored_baskets[name] = msgspec.msgpack.decode(value, type=Basket)
+        elif kind == "split":
+            (node.splits.discard if value is None else node.splits.add)(name)
+            node.hub.announce([name])
+
+    async def write(self, key: str, value: object) -> None:
+        """None deletes. Returns once this instance has read the record back."""
+        if self._producer is None:
+            raise Unavailable("no broker is connected")
+        encoded_key, sealed = _record(key, value)
+        try:
+            async with asyncio.timeout(REQUEST_SECONDS):
+                written = await self._producer.send_and_wait(self._source.topic, sealed, encoded_key, 0)
+                while self._position <= written.offset:
+                    await asyncio.sleep(0.01)
+        except MessageSizeTooLargeError:
+            raise ValueError("it is larger than a Kafka record may be") from None
+        except FAILURES as error:
+            raise Unavailable(f"the broker did not confirm the change: {describe(error)}") from None

@@ -1,0 +1,99 @@
+"""One partition's state, in the same partition of the compacted state topic.
+
+Its producer's transactional id belongs to the partition, not to the instance. Starting that producer
+fences every earlier owner, however long it has been paused, so the state is loaded after that.
+"""
+
+import asyncio
+from typing import Any
+
+from aiokafka import TopicPartition
+from aiokafka.errors import InvalidProducerEpoch, ProducerFenced
+
+from volstream.engine.snapshot import Write
+from volstream.kafka.connection import REQUEST_SECONDS, describe
+from volstream.kafka.topics import Topics
+from volstream.store.records import StoreLost, seal
+from volstream.ticks.decode import Rejection
+
+COMMITTED_BY = "volstream"
+"""The metadata of the offsets that are committed with a snapshot."""
+_CLAIM = b"owner"
+_COMMIT_SECONDS = 2 * REQUEST_SECONDS
+
+
+class Fenced(StoreLost):
+    """Another instance has taken the partition."""
+
+
+class KafkaStore:
+    def __init__(self, producer: Any, topics: Topics, group: str, partition: int) -> None:
+        self._producer, self._topics, self._group, self._partition = producer, topics, group, partition
+        self._position: int | None = None
+
+    async def _transact(self, records: list[tuple[Any, ...]], position: int | None = None) -> list[Any]:
+        """Each record holds the arguments of `send`. Gives where they were written."""
+        sent = []
+        try:
+            async with asyncio.timeout(_COMMIT_SECONDS):
+                await self._producer.begin_transaction()
+                for record in records:
+                    sent.append(future := await self._producer.send(*record))
+                    future.add_done_callback(lambda done: done.cancelled() or done.exception())
+                    if len(sent) % 200 == 0:
+                        await asyncio.sleep(0)
+                if position is not None:
+                    offsets = {TopicPartition(self._topics.input, self._partition): (position, COMMITTED_BY)}
+                    await self._producer.send_offsets_to_transaction(offsets, self._group)
+                # aiokafka would commit a transaction in which a record had failed.
+                written = [await future for future in sent]
+                await self._producer.commit_transaction()
+                return written
+        except Exception as error:
+            causes = error, error.__cause__, error.__context__
+            fenced = any(isinstance(cause, ProducerFenced | InvalidProducerEpoch) for cause in causes)
+            raise (Fenced if fenced else StoreLost)(describe(error)) from error
+
+    async def claim(self, announcement: Write) -> int:
+        """Tell the group who owns the partition. Gives an offset that lies after all earlier state."""
+        key, value = announcement
+        marker = self._topics.state, seal(_CLAIM, b""), _CLAIM, self._partition
+        written, _ = await self._transact([marker, (self._topics.control, value, key, 0)])
+        return int(written.offset)
+
+    async def load(self, consumer: Any, until: int) -> dict[bytes, bytes]:
+        source = TopicPartition(self._topics.state, self._partition)
+        consumer.assign([source])
+        stored: dict[bytes, bytes] = {}
+        async with asyncio.timeout(REQUEST_SECONDS) as deadline:
+            await consumer.seek_to_beginning(source)
+            position = 0
+            while position <= until:
+                for record in (await consumer.getmany(timeout_ms=100)).get(source, []):
+                    if record.value is None:
+                        stored.pop(record.key, None)
+                    else:
+                        stored[record.key] = record.value
+                if position != (position := await consumer.position(source)):
+                    deadline.reschedule(asyncio.get_running_loop().time() + REQUEST_SECONDS)
+                await asyncio.sleep(0)
+        stored.pop(_CLAIM, None)
+        return stored
+
+    def _dead_letter(self, rejection: Rejection) -> tuple[Any, ...]:
+        about = {
+            "reason": rejection.reason,
+            "detail": rejection.detail,
+            "topic": self._topics.input,
+            "partition": self._partition,
+            "offset": rejection.offset,
+            "timestamp": rejection.timestamp,
+        }
+        headers = [(name, str(value).encode(errors="backslashreplace")) for name, value in about.items()]
+        return self._topics.rejected, rejection.payload, rejection.key or None, 0, None, headers
+
+    async def commit(self, writes: list[Write], rejections: list[Rejection], position: int) -> None:
+        records = [(self._topics.state, value, key, self._partition) for key, value in writes]
+        has_moved = position != self._position
+        await self._transact([*records, *map(self._dead_letter, rejections)], position if has_moved else None)
+        self._position = position

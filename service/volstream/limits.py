@@ -1,0 +1,41 @@
+"""Every limit that is not a setting. docs/settings.md lists them."""
+
+NAME_LENGTH = 128
+"""Characters in the name of an asset or a basket."""
+LARGEST_RETURN = 1e9
+LEAP_INTO_FUTURE_DAYS = 90
+"""A tick is refused if it lies this far beyond both its arrival and its asset's last tick."""
+MESSAGE_BYTES = 4 * 1024 * 1024
+"""A gRPC request, or a Kafka record after decompression."""
+TICKS_PER_PUBLISH = 20_000
+QUEUED_PUBLISHES = 64
+NAMES_PER_REQUEST = 5_000
+PAGE_SIZE = 5_000
+ESTIMATES_PER_MESSAGE = 1_000
+HORIZON = 10_000
+GRID_POINTS = 2_001
+FORECAST_LEVELS = 100
+SMALLEST_LEVEL = 1e-6
+QUEUED_COMPUTATIONS = 64
+"""Forecasts and basket estimates that wait for a thread."""
+TICKS_PER_FETCH = 250_000
+"""Of basket members' histories, between two turns of the event loop."""
+BASKETS = 1_000
+BASKET_MEMBERS = 5_000
+PARAMETER_VERSIONS = 16
+"""Kept for each asset."""
+REJECTED_PAYLOAD_BYTES = 64 * 1024
+UNSAVED_REJECTIONS = 20_000
+UNSAVED_REJECTION_BYTES = 16 * 1024 * 1024
+"""Past either, ingestion waits for a snapshot to save them."""
+STORED_REJECTIONS = 10_000
+"""Rows of the embedded table of rejected records."""
+HTTP_CONNECTIONS = 256
+
+
+def check_name(name: str, kind: str = "asset") -> None:
+    if not name or len(name) > NAME_LENGTH or not name.isprintable() or name != name.strip():
+        raise ValueError(
+            f"the {kind} name {name[: NAME_LENGTH + 1]!r} must have 1 to {NAME_LENGTH} printable "
+            "characters, and no space at either end"
+        )

@@ -1,0 +1,118 @@
+"""Every Prometheus series. Their number does not grow with the number of assets."""
+
+import time
+from collections import Counter as Tally
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from volkernels.arrays import Floats
+from volstream.engine.inputs import REASONS
+from volstream.store.shard import Batch
+
+_SECONDS = (
+    1e-4,
+    2.5e-4,
+    5e-4,
+    0.001,
+    0.0025,
+    0.005,
+    0.01,
+    0.025,
+    0.05,
+    0.1,
+    0.25,
+    0.5,
+    1,
+    2.5,
+    5,
+    10,
+    30,
+    120,
+)
+REFIT_RESULTS = ("adopted", "declined", "failed")
+INPUT_FAULTS = ("offsets_expired", "topic_recreated", "partitions_added", "fenced")
+
+
+class ArrayHistogram(Collector):
+    """A histogram that takes a whole batch in one call."""
+
+    def __init__(self, name: str, description: str, bounds: Sequence[float]) -> None:
+        self._name, self._description, self._bounds = name, description, np.array(bounds, float)
+        self._counts, self._sum = np.zeros(len(bounds) + 1, np.int64), 0.0
+
+    def observe(self, values: Floats) -> None:
+        self._counts += np.bincount(self._bounds.searchsorted(values), minlength=len(self._counts))
+        self._sum += float(values.sum())
+
+    def collect(self) -> Iterator[Metric]:
+        edges = [*map(str, self._bounds.tolist()), "+Inf"]
+        buckets = list(zip(edges, self._counts.cumsum().tolist(), strict=True))
+        yield HistogramMetricFamily(self._name, self._description, buckets, self._sum)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self._ticks = self._counter("ticks", "Ticks applied, replays included")
+        self._records = self._counter("records", "Input records read")
+        self._rejected = self._counter("rejected", "Records and ticks not applied", reason=REASONS)
+        self._batch_seconds = self._seconds("batch", "Time to decode and apply one batch")
+        self._latency = self._seconds(
+            "tick_latency", "From the timestamp of a batch's oldest record to its estimates"
+        )
+        self._ess = ArrayHistogram(
+            "volstream_effective_sample_size", "Of each filter update", (1.5, 2, 3, 4, 6, 8, 12, 16, 32, 64)
+        )
+        self._pit = ArrayHistogram(
+            "volstream_pit",
+            "Each return's predictive probability; under calibrated forecasts, "
+            "a bucket's share equals its bound",
+            (0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999),
+        )
+        self.registry.register(self._ess)
+        self.registry.register(self._pit)
+        self.refits = self._counter("refits", "Refits that ended", result=REFIT_RESULTS)
+        self.refit_seconds = self._seconds("refit", "Time that a refit took")
+        self.worker_restarts = self._counter("worker_restarts", "Workers replaced because they died or hung")
+        self.snapshots = self._counter("snapshots", "Snapshots attempted", result=("saved", "failed"))
+        self.input_faults = self._counter("input_faults", "Upheavals of the input topic", kind=INPUT_FAULTS)
+        self.expired_records = self._counter("expired_records", "Input offsets deleted before they were read")
+        self.calls = Counter(
+            "volstream_rpc", "gRPC calls that ended", ["method", "code"], registry=self.registry
+        )
+        self.call_seconds = self._seconds("rpc", "Time to answer a unary gRPC call", "method")
+
+    def _counter(self, name: str, description: str, **labels: Sequence[str]) -> Counter:
+        counter = Counter(f"volstream_{name}", description, list(labels), registry=self.registry)
+        # A series that exists from the start lets an alert see its first increase.
+        for values in labels.values():
+            for value in values:
+                counter.labels(value)
+        return counter
+
+    def _seconds(self, name: str, description: str, *labels: str) -> Histogram:
+        return Histogram(
+            f"volstream_{name}_seconds", description, labels, buckets=_SECONDS, registry=self.registry
+        )
+
+    def gauge(self, name: str, description: str) -> Gauge:
+        return Gauge(f"volstream_{name}", description, registry=self.registry)
+
+    def observe(self, batch: Batch) -> None:
+        self._records.inc(len(batch.records))
+        self._batch_seconds.observe(batch.seconds)
+        if stamp := batch.records[0].timestamp:
+            self._latency.observe(max(time.time() - stamp / 1000, 0))
+        for reason, count in Tally(rejection.reason for rejection in batch.rejections).items():
+            self._rejected.labels(reason).inc(count)
+        for estimates in batch.outcome.estimates:
+            self._ticks.inc(len(estimates))
+            pit = estimates["pit"]
+            scored = pit == pit
+            self._pit.observe(pit[scored])
+            self._ess.observe(estimates["ess"][scored])

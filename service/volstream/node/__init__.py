@@ -1,0 +1,1 @@
+"""One running instance: the partitions it serves, and what connects them to the adapters."""

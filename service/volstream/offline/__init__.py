@@ -1,0 +1,1 @@
+"""The numbers of the daemon, computed on arrays."""

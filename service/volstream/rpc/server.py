@@ -1,0 +1,85 @@
+"""The gRPC server, with the standard health and reflection services."""
+
+import asyncio
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from volstream import limits
+from volstream.errors import CannotStart
+from volstream.node.node import Backend, Node
+from volstream.rpc.assets import AssetCalls
+from volstream.rpc.baskets import BasketCalls
+from volstream.rpc.calls import handlers
+from volstream.rpc.router import Router
+from volstream.rpc.watch import WatchCalls
+from volstream.settings import split_address
+from volstream.v1 import peer_pb2, service_pb2
+from volstream.workers.pool import Pool
+
+_SERVICE = service_pb2.DESCRIPTOR.services_by_name["VolatilityService"]
+_GRACE_SECONDS = 2.0
+_OPTIONS = [
+    ("grpc.so_reuseport", 0),  # or a second daemon would share the port in silence
+    ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
+    # Clients may ping a quiet stream, and the server pings to find subscribers that have vanished.
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.min_ping_interval_without_data_ms", 1000),
+    ("grpc.http2.max_ping_strikes", 0),
+    ("grpc.keepalive_time_ms", 60_000),
+]
+
+
+class Server:
+    def __init__(self, node: Node, backend: Backend, router: Router, pool: Pool) -> None:
+        self._node, self._server = node, grpc.aio.server(options=_OPTIONS)
+        self.assets, self.baskets = (
+            AssetCalls(node, backend, router),
+            BasketCalls(node, backend, router, pool),
+        )
+        self.watch = WatchCalls(node, router, self.baskets)
+        self._health = health.aio.HealthServicer()
+        peer_service = peer_pb2.DESCRIPTOR.services_by_name["PeerService"]
+        self._server.add_generic_rpc_handlers(
+            [
+                handlers(_SERVICE, [self.assets, self.baskets, self.watch], node.metrics),
+                handlers(peer_service, [router.local], node.metrics),
+            ]
+        )
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
+        reflection.enable_server_reflection(
+            [_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server
+        )
+
+    async def start(self) -> str:
+        """Gives the address, with the port that was bound."""
+        address = self._node.settings.grpc
+        try:
+            port = self._server.add_insecure_port(address)
+        except RuntimeError:
+            raise CannotStart(
+                f"cannot listen for gRPC on {address}: is it in use? Choose another with --grpc"
+            ) from None
+        await self._report(serving=False)
+        await self._server.start()
+        return f"{split_address(address)[0]}:{port}"
+
+    async def _report(self, *, serving: bool) -> None:
+        states = health_pb2.HealthCheckResponse
+        for service in ("", _SERVICE.full_name):
+            await self._health.set(service, states.SERVING if serving else states.NOT_SERVING)
+
+    async def report_health(self) -> None:
+        while True:
+            serving = not self._node.problems
+            await self._report(serving=serving)
+            while serving != bool(self._node.problems):
+                await asyncio.sleep(0.05)
+
+    async def stop(self) -> None:
+        await self._health.enter_graceful_shutdown()
+        self.watch.close()
+        await self._server.stop(_GRACE_SECONDS)
+        self.assets.close()
+        self.baskets.close()

@@ -1,0 +1,214 @@
+"""The daemon's settings. A flag overrides a VOLSTREAM_* variable, which overrides the TOML file."""
+
+import difflib
+import math
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from volstream import limits
+
+DEFAULT_MODEL = "sv-t-leverage"
+DEFAULT_GRPC = "127.0.0.1:50051"
+# Variables with the prefix that are not settings of the daemon.
+_OTHER_VARIABLES = {"VOLSTREAM_CACHE_DIR", "VOLSTREAM_CONFIG", "VOLSTREAM_SERVER", "VOLSTREAM_TOKEN"}
+# A flag would show these in the list of processes.
+SECRETS = {"kafka_password"}
+TABLES = {"assets", "baskets", "fix"}
+
+
+class AssetRule(Struct, frozen=True, forbid_unknown_fields=True):
+    """Applies to the assets whose name matches the shell-style pattern. The first match wins."""
+
+    pattern: str
+    model: str | None = None
+    periods_per_year: Annotated[float, Meta(gt=0, le=1e12)] | None = None
+    fix: dict[str, float] | None = None
+
+
+class Basket(Struct, frozen=True, forbid_unknown_fields=True):
+    name: str
+    members: tuple[str, ...]
+    weights: tuple[float, ...] = ()
+    period_seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        limits.check_name(self.name, "basket")
+        if not 0 < len(self.members) <= limits.BASKET_MEMBERS:
+            raise ValueError(f"basket {self.name!r} needs 1 to {limits.BASKET_MEMBERS} members")
+        for member in self.members:
+            limits.check_name(member)
+        if len(set(self.members)) < len(self.members):
+            raise ValueError(f"basket {self.name!r} lists a member twice")
+        if self.weights and len(self.weights) != len(self.members):
+            raise ValueError(
+                f"basket {self.name!r} has {len(self.members)} members but {len(self.weights)} weights"
+            )
+        if self.weights and not 1e-30 < sum(map(abs, self.weights)) < 1e30:
+            raise ValueError(f"the weights of basket {self.name!r} must be finite, and not all 0")
+        if not (self.period_seconds == 0 or 1e-6 <= self.period_seconds <= 1e9):
+            raise ValueError(f"period_seconds of basket {self.name!r} must be 0, or between 1e-6 and 1e9")
+
+    def signed_weights(self) -> tuple[float, ...]:
+        return self.weights or (1 / len(self.members),) * len(self.members)
+
+
+def _about(description: str, **bounds: Any) -> Meta:
+    return Meta(description=description, **bounds)
+
+
+class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    grpc: Annotated[str, _about("HOST:PORT of the gRPC server")] = DEFAULT_GRPC
+    http: Annotated[str, _about("HOST:PORT of metrics and health checks")] = "127.0.0.1:9464"
+    data_dir: Annotated[str, _about("holds the embedded log and its state; unused with Kafka")] = (
+        "volstream-data"
+    )
+
+    model: Annotated[str, _about("the model of assets that no rule matches")] = DEFAULT_MODEL
+    fix: Annotated[dict[str, float], _about("parameters pinned for those assets")] = {}
+    periods_per_year: Annotated[float, _about("annualises those assets; 0 does not", ge=0, le=1e12)] = 0.0
+    assets: Annotated[tuple[AssetRule, ...], _about("rules by name pattern")] = ()
+    baskets: Annotated[
+        tuple[Basket, ...], _about("baskets that always exist", max_length=limits.BASKETS)
+    ] = ()
+    seed: Annotated[int, _about("keys the randomness of new assets")] = 0
+    window: Annotated[int, _about("ticks kept per asset, for refits and history", ge=500, le=50_000)] = 2000
+    max_assets: Annotated[int, _about("most assets in one partition", ge=1)] = 100_000
+    stale_after: Annotated[float, _about("least seconds of silence that make an asset stale", gt=0)] = 300.0
+
+    refit: Annotated[bool, _about("re-estimate parameters in the background")] = True
+    refit_every: Annotated[int, _about("ticks between scheduled refits", ge=10, le=10**9)] = 250
+    refit_timeout: Annotated[float, _about("seconds after which a worker counts as hung", gt=0)] = 60.0
+    workers: Annotated[
+        int, _about("refit processes; 0 means one per spare core, at most 4", ge=0, le=256)
+    ] = 0
+
+    snapshot_interval: Annotated[float, _about("seconds between snapshots", gt=0, le=3600)] = 5.0
+    max_subscribers: Annotated[int, _about("most open Watch streams", ge=0)] = 1000
+    metric_assets: Annotated[tuple[str, ...], _about("assets with series of their own", max_length=1000)] = ()
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], _about("least level logged")] = "info"
+
+    kafka: Annotated[str, _about("HOST:PORT of brokers, with commas; empty means the embedded log")] = ""
+    topic: Annotated[str, _about("the topic of ticks")] = "returns"
+    group: Annotated[str, _about("the consumer group; empty means volstream-TOPIC")] = ""
+    advertise: Annotated[
+        str, _about("HOST:PORT at which other instances reach gRPC; empty means as bound")
+    ] = ""
+    output_topic: Annotated[str, _about("a topic to publish estimates to")] = ""
+    session_timeout: Annotated[
+        float, _about("seconds until a silent instance is replaced", ge=1, le=1800)
+    ] = 10.0
+    kafka_tls: Annotated[bool, _about("connect to brokers over TLS")] = False
+    kafka_ca_file: Annotated[str, _about("PEM certificates to trust; empty means the system's")] = ""
+    kafka_cert_file: Annotated[str, _about("PEM client certificate and key, for mutual TLS")] = ""
+    kafka_sasl: Annotated[
+        Literal["", "PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], _about("SASL mechanism")
+    ] = ""
+    kafka_username: Annotated[str, _about("SASL user")] = ""
+    kafka_password: Annotated[str, _about("SASL password; it has no flag")] = ""
+    kafka_password_file: Annotated[str, _about("a file that holds the SASL password")] = ""
+
+    def __post_init__(self) -> None:
+        for name in ("grpc", "http", *(["advertise"] if self.advertise else [])):
+            split_address(getattr(self, name), name)
+        for broker in self.kafka.split(",") if self.kafka else []:
+            split_address(broker, "kafka")
+        for name in ("topic", "group", "output_topic"):
+            if not re.fullmatch(
+                r"[\w.-]{1,200}" if name == "topic" else r"[\w.-]{0,200}", getattr(self, name), re.ASCII
+            ):
+                raise ValueError(f"{name} must have up to 200 letters, digits, '.', '_' or '-'")
+        for name in ("stale_after", "refit_timeout"):
+            if not math.isfinite(getattr(self, name)):
+                raise ValueError(f"{name} must be finite")
+        if self.output_topic and (not self.kafka or self.output_topic == self.topic):
+            raise ValueError("output_topic needs kafka, and must differ from topic")
+        if (self.kafka_ca_file or self.kafka_cert_file) and not self.kafka_tls:
+            raise ValueError("kafka_ca_file and kafka_cert_file need kafka_tls")
+        if self.kafka_sasl and not (
+            self.kafka_username and (self.kafka_password or self.kafka_password_file)
+        ):
+            raise ValueError("kafka_sasl needs kafka_username, and kafka_password or kafka_password_file")
+        if len({basket.name for basket in self.baskets}) < len(self.baskets):
+            raise ValueError("two baskets have the same name")
+
+    @property
+    def group_id(self) -> str:
+        return self.group or f"volstream-{self.topic}"
+
+
+def split_address(address: str, setting: str = "an address") -> tuple[str, int]:
+    host, _, port = address.strip().rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise ValueError(f"{setting} must be HOST:PORT, not {address!r}")
+    return host, int(port)
+
+
+def parse_pairs(text: str) -> dict[str, float]:
+    """`phi=0.98,nu=8` as a dictionary."""
+    pairs = {}
+    for pair in filter(None, map(str.strip, text.split(","))):
+        name, _, value = pair.partition("=")
+        try:
+            pairs[name.strip()] = float(value)
+        except ValueError:
+            raise ValueError(f"expected NAME=NUMBER, not {pair!r}") from None
+    return pairs
+
+
+def _from_text(name: str, text: Any) -> Any:
+    """A flag's or a variable's value. Numbers and booleans are left to msgspec."""
+    if name == "metric_assets":
+        return [part for part in text.split(",") if part]
+    if name == "fix":
+        return parse_pairs(text)
+    if name in TABLES:
+        try:
+            return msgspec.json.decode(text)
+        except msgspec.DecodeError as error:
+            raise ValueError(f"{name} must be given as JSON: {error}") from None
+    return text
+
+
+def _check_known(name: str, spelling: str) -> None:
+    if name not in Settings.__struct_fields__:
+        close = difflib.get_close_matches(name, Settings.__struct_fields__, n=1)
+        raise ValueError(f"unknown setting {spelling}" + (f"; did you mean {close[0]}?" if close else ""))
+
+
+def load_settings(
+    config: str | None = None,
+    flags: Mapping[str, Any] | None = None,
+    environment: Mapping[str, str] = os.environ,
+) -> Settings:
+    values: dict[str, Any] = {}
+    if config := config or environment.get("VOLSTREAM_CONFIG"):
+        try:
+            document = tomllib.loads(Path(config).read_text("utf-8-sig"))
+        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+            raise ValueError(f"{config} is not TOML in UTF-8: {error}") from None
+        for key, value in document.items():
+            _check_known(key.replace("-", "_"), f"{key!r} in {config}")
+            values[key.replace("-", "_")] = value
+    for variable, text in environment.items():
+        if variable.startswith("VOLSTREAM_") and variable not in _OTHER_VARIABLES:
+            name = variable.removeprefix("VOLSTREAM_").lower()
+            # Kubernetes adds such variables for any service whose name starts with volstream.
+            if name not in Settings.__struct_fields__ and re.search(
+                r"(^|_)(service_(host|port)|port)(_|$)", name
+            ):
+                continue
+            _check_known(name, variable)
+            values[name] = _from_text(name, text)
+    values |= {name: _from_text(name, text) for name, text in (flags or {}).items()}
+    try:
+        return msgspec.convert(values, Settings, strict=False)
+    except msgspec.ValidationError as error:
+        problem, _, place = str(error).partition(" - at `$.")
+        raise ValueError(f"setting {place.rstrip('`')}: {problem}" if place else problem) from None

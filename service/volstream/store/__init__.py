@@ -1,0 +1,1 @@
+"""Durable state: the record format, the commit order, and the embedded backend."""

@@ -1,0 +1,246 @@
+"""One partition's engine, made durable. This file is the whole commit order.
+
+The input log is the record of ticks, and the journal is the record of everything else that changes
+an estimate. A snapshot only shortens the replay of both.
+
+A change (new parameters, a reset, a deletion)
+    1. hold ingestion at its position P
+    2. commit the journal entry (P, commands)
+    3. execute the commands, and let ingestion go on
+
+A snapshot
+    1. copy the changed assets, the position P and the unsaved rejections, all at one instant
+    2. encode them while ingestion goes on
+    3. commit them at once with the manifest for P, deleting the journal entries that they reflect
+
+A restart
+    1. load the snapshot, and read the input from its position
+    2. execute each journal entry when the input reaches the entry's position
+    3. accept no change until the input is as far as it was at the start, since ticks up to there may
+       have been served already
+"""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import msgspec
+from msgspec import Struct
+
+from volstream import limits
+from volstream.engine import snapshot
+from volstream.engine.engine import Engine, Outcome
+from volstream.engine.inputs import Command
+from volstream.errors import Unavailable
+from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, seal
+from volstream.ticks.decode import Record, Rejection, decode, reject_tick
+
+# Work between two turns of the event loop: a few milliseconds each.
+_SLICE_BYTES = 48 * 1024
+_WRITES_PER_TURN = 100
+
+
+class Entry(Struct):
+    position: int
+    commands: list[Command]
+
+
+@dataclass
+class Batch:
+    """What some input records did."""
+
+    records: Sequence[Record]
+    outcome: Outcome
+    rejections: list[Rejection]
+    seconds: float
+
+
+class Observer(Protocol):
+    def ingested(self, shard: "Shard", batch: Batch) -> None: ...
+
+    def changed(self, shard: "Shard", outcome: Outcome) -> None: ...
+
+
+def _journal_key(number: int) -> bytes:
+    return b"j/%012d" % number
+
+
+def _slices(records: Sequence[Record]) -> Iterator[Sequence[Record]]:
+    first = size = 0
+    for index, record in enumerate(records):
+        size += len(record.value or b"") + 16
+        if size > _SLICE_BYTES or index == len(records) - 1:
+            yield records[first : index + 1]
+            first, size = index + 1, 0
+
+
+class Shard:
+    def __init__(self, engine: Engine, store: Store, source: str, observer: Observer) -> None:
+        self.engine, self.partition = engine, engine.partition
+        self.position = 0
+        self.last_record: Mark | None = None
+        self.saved_at = time.monotonic()
+        """When the store was last known to be up to date."""
+        self.lost: StoreLost | None = None
+        """Once lost, a shard can still be read but takes no more changes."""
+        self._store, self._observer, self._inventory = store, observer, Inventory(source)
+        self._saved: dict[str, snapshot.Saved] = {}
+        self._rejections: list[Rejection] = []
+        self._rejected_bytes = 0
+        self._to_replay: deque[tuple[int, Entry]] = deque()
+        self._executed: list[int] = []
+        self._next_entry = 0
+        self._replay_until: int | None = 0
+        self._writing, self._ingesting = asyncio.Lock(), asyncio.Lock()
+
+    @property
+    def saved_position(self) -> int:
+        return self._inventory.manifest.position
+
+    @property
+    def replaying(self) -> bool:
+        return self._replay_until is not None
+
+    @property
+    def must_save(self) -> bool:
+        """Whether so many rejections are unsaved that ingestion should wait for a snapshot."""
+        too_many = len(self._rejections) > limits.UNSAVED_REJECTIONS
+        return too_many or self._rejected_bytes > limits.UNSAVED_REJECTION_BYTES
+
+    def _check_not_lost(self) -> None:
+        # A change whose commit went unconfirmed may be in the journal, so no later tick may be applied.
+        if self.lost:
+            raise type(self.lost)(*self.lost.args)
+
+    async def restore(self, stored: dict[bytes, bytes], input_end: int) -> None:
+        is_new = not stored
+        values = await asyncio.to_thread(self._inventory.open, stored)
+        manifest = self._inventory.manifest
+        self.position, self.last_record = manifest.position, manifest.last_record
+        self.engine.origins = manifest.origins
+        for index, name in enumerate(snapshot.asset_names(values), start=1):
+            self._saved[name] = snapshot.restore_asset(self.engine, name, values)
+            if index % _WRITES_PER_TURN == 0:
+                await asyncio.sleep(0)
+        for key in sorted(key for key in values if key.startswith(b"j/")):
+            self._next_entry = int(key[2:]) + 1
+            self._to_replay.append((int(key[2:]), msgspec.msgpack.decode(values[key], type=Entry)))
+        self._replay_until = 0 if is_new else input_end
+        await self.ingest([], self.position)
+
+    async def ingest(self, records: Sequence[Record], end: int) -> list[Batch]:
+        """Apply records. `end` is the offset to read next, which may lie past gaps in the offsets."""
+        batches = []
+        for part in _slices(records):
+            async with self._ingesting:
+                self._check_not_lost()
+                while part:
+                    self._replay(part[0].offset)
+                    cut = len(part)
+                    if self._to_replay:
+                        cut = sum(record.offset < self._to_replay[0][1].position for record in part)
+                    batches.append(self._apply(part[:cut]))
+                    part = part[cut:]
+            await asyncio.sleep(0)
+        async with self._ingesting:
+            self._check_not_lost()
+            self.position = max(self.position, end)
+            self._replay(self.position)
+            if self._replay_until is not None and self.position >= self._replay_until and not self._to_replay:
+                await self._apply_changed_settings()
+                self._replay_until = None
+        return batches
+
+    def _apply(self, records: Sequence[Record]) -> Batch:
+        started = time.perf_counter()
+        ticks, rejections = decode(records)
+        outcome = self.engine.apply(ticks, time.time())
+        rejections += [reject_tick(tick, refusal) for tick, refusal in outcome.refused]
+        self.position, self.last_record = records[-1].offset + 1, Mark.of(records[-1])
+        self._rejections += rejections
+        self._rejected_bytes += sum(len(rejection.payload) for rejection in rejections)
+        batch = Batch(records, outcome, rejections, time.perf_counter() - started)
+        self._observer.ingested(self, batch)
+        return batch
+
+    def _replay(self, offset: int) -> None:
+        while self._to_replay and self._to_replay[0][1].position <= offset:
+            self._execute(*self._to_replay.popleft())
+
+    def _execute(self, number: int, entry: Entry) -> None:
+        for command in entry.commands:
+            self._observer.changed(self, self.engine.execute(command))
+        self._executed.append(number)
+
+    async def _apply_changed_settings(self) -> None:
+        for asset in [asset for asset in self.engine.assets.values() if snapshot.settings_changed(asset)]:
+            self._observer.changed(self, snapshot.apply_changed_settings(self.engine, asset))
+            await asyncio.sleep(0)
+
+    async def jump(self, position: int) -> None:
+        """Go on from another place, because the input from here on is gone. The assets stay."""
+        async with self._ingesting:
+            self._replay(2**63)
+            self.position, self.last_record = position, None
+            self._replay_until = 0 if self.replaying else None
+        await self.ingest([], position)
+        await self.checkpoint(force=True)
+
+    async def _commit(
+        self, writes: list[snapshot.Write], rejections: list[Rejection], manifest: Manifest
+    ) -> None:
+        self._check_not_lost()
+        try:
+            await self._inventory.commit(self._store, writes, rejections, manifest)
+        except (StoreLost, asyncio.CancelledError) as error:
+            self.lost = error if isinstance(error, StoreLost) else StoreLost("a commit was interrupted")
+            raise
+
+    async def change(self, commands: list[Command]) -> None:
+        """Returns once the commands are durable and in force."""
+        # A caller that goes away must not leave a committed entry unexecuted.
+        await asyncio.shield(self._change(commands))
+
+    async def _change(self, commands: list[Command]) -> None:
+        if self.replaying:
+            raise Unavailable(f"partition {self.partition} is replaying its input")
+        async with self._writing, self._ingesting:
+            entry, key = Entry(self.position, commands), _journal_key(self._next_entry)
+            await self._commit(
+                [(key, seal(key, msgspec.msgpack.encode(entry)))], [], self._inventory.manifest
+            )
+            self._execute(self._next_entry, entry)
+            self._next_entry += 1
+
+    async def checkpoint(self, *, force: bool = False) -> bool:
+        """Take a snapshot, if anything has changed or if forced. Says whether it did."""
+        async with self._writing:
+            started, before = time.monotonic(), self._inventory.manifest
+            if not (force or self.engine.unsaved or self._executed or self.position != before.position):
+                self.saved_at = started
+                return False
+            capture = snapshot.Capture(self.engine, self._saved)
+            manifest = Manifest(before.source, self.position, self.last_record, self.engine.origins)
+            rejections, executed = self._rejections[:], self._executed[:]
+            try:
+                writes: list[snapshot.Write] = [(_journal_key(number), None) for number in executed]
+                for key, value in capture.writes():
+                    writes.append((key, None if value is None else seal(key, value)))
+                    if len(writes) % _WRITES_PER_TURN == 0:
+                        await asyncio.sleep(0)
+                await self._commit(writes, rejections, manifest)
+            except BaseException:
+                self.engine.unsaved |= capture.names
+                raise
+            for name, saved in capture.saved.items():
+                if saved is None:
+                    self._saved.pop(name, None)
+                else:
+                    self._saved[name] = saved
+            del self._rejections[: len(rejections)], self._executed[: len(executed)]
+            self._rejected_bytes -= sum(len(rejection.payload) for rejection in rejections)
+            self.saved_at = started
+            return True

@@ -1,0 +1,111 @@
+"""Worker processes. Each is started when first needed, and replaced if it dies or hangs."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import sys
+from collections.abc import AsyncIterator, Callable
+
+import msgspec
+
+from volstream.metrics.logs import event
+from volstream.workers.jobs import LENGTH, Job, Reply
+
+_START_SECONDS = 600.0  # a first start compiles
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def default_size() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min(4, cores - 1))
+
+
+class WorkerLost(Exception):
+    pass
+
+
+class Worker:
+    def __init__(self, models: list[str], timeout: float, on_restart: Callable[[], None]) -> None:
+        self._models, self._timeout, self._on_restart = models, timeout, on_restart
+        self._process: asyncio.subprocess.Process | None = None
+
+    async def start(self) -> None:
+        """Returns when the worker is ready for a job."""
+        if self._process is not None and self._process.returncode is not None:
+            await self._replace("died while idle")
+        if self._process is None:
+            # Not a fork, which is unsafe once gRPC has threads. Its own session spares it the
+            # terminal's Ctrl-C.
+            self._process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "volstream.workers.process", *self._models),
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.PIPE,
+                env=os.environ | _ONE_THREAD,
+                start_new_session=True,
+            )
+            await self._exchange(b"", _START_SECONDS)
+            event(logging.INFO, "a worker is ready", pid=self._process.pid)
+
+    async def run(self, job: Job) -> Reply:
+        await self.start()
+        return await self._exchange(msgspec.msgpack.encode(job), self._timeout)
+
+    async def _exchange(self, request: bytes, timeout: float) -> Reply:
+        assert self._process and self._process.stdin and self._process.stdout
+        pipe_in, pipe_out = self._process.stdin, self._process.stdout
+        try:
+            async with asyncio.timeout(timeout):
+                if request:
+                    pipe_in.write(LENGTH.pack(len(request)) + request)
+                    await pipe_in.drain()
+                (size,) = LENGTH.unpack(await pipe_out.readexactly(LENGTH.size))
+                return msgspec.msgpack.decode(await pipe_out.readexactly(size), type=Reply)
+        except TimeoutError:
+            fate = f"gave no answer in {timeout:g} s"
+        except (asyncio.IncompleteReadError, OSError):
+            fate = "died"
+        except asyncio.CancelledError:
+            await self.stop()  # its answer would be taken for the next job's
+            raise
+        await self._replace(fate)
+        raise WorkerLost(f"the worker {fate}")
+
+    async def _replace(self, fate: str) -> None:
+        event(logging.WARNING, "replacing a worker", fate=fate)
+        self._on_restart()
+        await self.stop()
+
+    async def stop(self) -> None:
+        process, self._process = self._process, None
+        if process is not None:
+            with contextlib.suppress(ProcessLookupError):
+                process.kill()
+            await process.wait()
+
+
+class Pool:
+    def __init__(self, size: int, models: list[str], timeout: float, on_restart: Callable[[], None]) -> None:
+        self.size = size
+        self._workers = [Worker(models, timeout, on_restart) for _ in range(size)]
+        self._idle = self._workers[:]
+        self._turns = asyncio.Semaphore(size)
+
+    @contextlib.asynccontextmanager
+    async def worker(self) -> AsyncIterator[Worker]:
+        """First come, first served. The worker used last is used again, so spare ones never start."""
+        async with self._turns:
+            worker = self._idle.pop()
+            try:
+                yield worker
+            finally:
+                self._idle.append(worker)
+
+    async def prepare(self) -> None:
+        """Start one worker ahead of need."""
+        with contextlib.suppress(WorkerLost, OSError):
+            async with self.worker() as worker:
+                await worker.start()
+
+    async def stop(self) -> None:
+        await asyncio.gather(*(worker.stop() for worker in self._workers))
