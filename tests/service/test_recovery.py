@@ -1,0 +1,164 @@
+"""The embedded log under faults, with real processes."""
+
+import contextlib
+import json
+import os
+import resource
+import signal
+import sqlite3
+import threading
+import time
+
+import grpc
+import pytest
+
+from tests.support.processes import command, eventually
+from tests.support.ticks import bits, market, ticks_of, undisturbed
+from volstream.v1.service_pb2 import WatchRequest
+from volstream.v1.service_pb2_grpc import VolatilityServiceStub
+
+ANY_PORT = "--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0"
+
+
+def publish_until_it_fails(client, ticks, acknowledged):
+    with contextlib.suppress(grpc.RpcError):
+        while part := ticks[len(acknowledged) : len(acknowledged) + 100]:
+            client.publish(part)
+            acknowledged += part
+
+
+def test_kill_9_during_ingestion_and_snapshots_loses_nothing(daemons):
+    ticks, acknowledged, flags = market(50, 800), [], ("--no-refit", "--snapshot-interval", 0.001)
+    for share in (0.2, 0.4, 0.6):
+        daemon = daemons(*flags)
+        assert len(acknowledged) <= sum(one.count for one in daemon.client.list_assets()) <= len(acknowledged) + 100
+        publisher = threading.Thread(target=publish_until_it_fails, args=(daemon.client, ticks, acknowledged))
+        publisher.start()
+        eventually(lambda share=share: len(acknowledged) > share * len(ticks), pause=0.001)
+        daemon.process.kill()
+        publisher.join()
+    client = daemons(*flags).client
+    client.publish(ticks[len(acknowledged) :])
+    assert bits(client.list_assets()) == undisturbed(ticks)
+
+
+def test_a_replay_serves_the_same_numbers_after_refits_and_commands(daemons):
+    ticks, flags = market(2, 500), ("--snapshot-interval", 3600)
+    daemon = daemons(*flags)
+    daemon.client.publish(ticks[:600])
+    eventually(lambda: all(one.parameter_version for one in daemon.client.list_assets()), 200)
+    daemon.client.publish(ticks[600:630])
+    daemon.client.set_parameters("A0", {"nu": 5}, ["nu"])
+    daemon.client.put_basket("pair", {"A0": 1, "A1": -1})
+    daemon.client.publish(ticks[630:660])
+
+    def served(client):
+        assets = [(client.get_history(name), client.get_model(name).versions) for name in ("A0", "A1")]
+        return assets, client.get_model("A0").pinned, client.get_forecast("A1", 5), client.list_baskets()
+
+    before = served(daemon.client)
+    daemon.kill()
+    assert served(daemons(*flags, "--no-refit").client) == before
+
+
+def test_kill_9_during_a_refit_leaves_no_worker_and_the_refit_is_done_again(daemons):
+    daemon = daemons()
+    eventually(lambda: daemon.events("a worker is ready"), 200)
+    daemon.client.publish(market(30, 600))
+    eventually(lambda: daemon.metric("refits_total") > 0)
+    assert daemon.workers() and daemon.metric("refit_queue") > 0
+    daemon.kill()
+    client = daemons().client
+    eventually(lambda: [one.parameter_version > 0 for one in client.list_assets()] == [True] * 30, 200)
+
+
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_dead_or_hung_worker_is_replaced(daemons, fault):
+    daemon = daemons("--refit-timeout", 3)
+    (worker,) = (line["pid"] for line in eventually(lambda: daemon.events("a worker is ready"), 200))
+    os.kill(worker, fault)
+    daemon.client.publish(market(1, 300))
+    eventually(lambda: daemon.client.get("A0").parameter_version, 100)
+    assert daemon.metric("worker_restarts_total") == 1
+    assert worker not in daemon.workers()
+
+
+def test_a_second_daemon_on_the_directory_is_refused(daemons):
+    daemons("--no-refit")
+    second = command("serve", "--data-dir", daemons.data, *ANY_PORT)
+    assert second.returncode == 1 and "another daemon" in second.stderr
+
+
+def execute(path, statement):
+    with contextlib.closing(sqlite3.connect(path)) as db, db:
+        return db.execute(statement).fetchall()
+
+
+DAMAGE = {
+    "altered": lambda data: execute(data / "state.sqlite", "UPDATE state SET value = zeroblob(9) WHERE rowid = 3"),
+    "record gone": lambda data: execute(data / "state.sqlite", "DELETE FROM state WHERE key = CAST('a/A0' AS BLOB)"),
+    "state gone": lambda data: (data / "state.sqlite").unlink(),
+    "log gone": lambda data: (data / "log.sqlite").unlink(),
+    "emptied": lambda data: (data / "state.sqlite").write_bytes(b""),
+    "cut short": lambda data: os.truncate(data / "state.sqlite", 30_000),
+    "overwritten": lambda data: (data / "log.sqlite").write_bytes(b"x" * 9000),
+    "newer format": lambda data: execute(data / "state.sqlite", "PRAGMA user_version = 99"),
+}
+
+
+def test_damaged_data_stops_the_daemon_with_a_message(daemons):
+    daemon = daemons("--no-refit")
+    daemon.client.publish(market(3, 600))
+    assert daemon.end() == 0
+    files = {path: path.read_bytes() for path in daemons.data.iterdir()}
+    for name, damage in DAMAGE.items():
+        for path, content in files.items():
+            path.write_bytes(content)
+        damage(daemons.data)
+        refused = command("serve", "--no-refit", "--data-dir", daemons.data, *ANY_PORT, timeout=60)
+        assert refused.returncode == 1 and "damaged" in refused.stderr and "Traceback" not in refused.stderr, name
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux to limit another process")
+def test_a_full_disk_gives_an_error_and_loses_nothing_acknowledged(daemons):
+    ticks, acknowledged = market(20, 1500), []
+    daemon = daemons("--no-refit", "--snapshot-interval", 0.2)
+    resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (400_000, resource.RLIM_INFINITY))
+    publish_until_it_fails(daemon.client, ticks, acknowledged)
+    with pytest.raises(grpc.RpcError) as raised:
+        daemon.client.publish(ticks[len(acknowledged) :])
+    assert raised.value.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+    assert daemon.get("/readyz")[0] == 503
+    assert bits(daemon.client.list_assets()) == undisturbed(acknowledged)
+
+    resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+    assert daemon.ready().client.publish(ticks[len(acknowledged) :]).accepted == len(ticks) - len(acknowledged)
+    daemon.kill()
+    assert bits(daemons("--no-refit").client.list_assets()) == undisturbed(ticks)
+
+
+def test_the_log_is_trimmed_and_rejections_are_listed_within_a_bound(daemons):
+    daemon = daemons("--no-refit", "--snapshot-interval", 0.1)
+    daemon.client.publish(ticks_of([0.01]) * 12_000 + [{"asset": "A", "price": -3}])
+    eventually(lambda: execute(daemons.data / "log.sqlite", "SELECT count(*) FROM log") == [(0,)])
+    listed = command("rejected", "--data-dir", daemons.data, "--limit", 99_999, "--json").stdout.splitlines()
+    assert len(listed) == 10_000
+    assert {json.loads(line)["reason"] for line in listed} == {"duplicate", "bad_price"}
+
+
+def test_a_stalled_subscriber_holds_up_nobody_and_then_gets_the_latest(daemons):
+    daemon, ticks = daemons("--no-refit"), market(500, 200)
+    small_window = [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 16_384)]
+    with grpc.insecure_channel(daemon.grpc, small_window) as channel:
+        stalled = VolatilityServiceStub(channel).Watch(WatchRequest())
+        next(stalled)
+        for first in range(0, len(ticks), 500):
+            daemon.client.publish(ticks[first : first + 500])
+            time.sleep(0.01)
+        latest, received = {}, 0
+        while sum(one.count for one in latest.values()) < len(ticks):
+            estimates = next(stalled).estimates
+            latest |= {one.asset: one for one in estimates}
+            received += len(estimates)
+    assert bits(latest.values()) == undisturbed(ticks)
+    assert received < len(ticks) / 2

@@ -1,0 +1,60 @@
+"""Streams of ticks, and what an undisturbed engine makes of them."""
+
+import json
+
+import numpy as np
+
+from tests.support.simulate import simulate
+from volstream.engine.engine import Engine
+from volstream.engine.inputs import Tick
+from volstream.rpc import messages
+from volstream.settings import Settings
+
+TRUTH = {"mu": 0.0, "sigma": 0.01, "phi": 0.97, "sigma_v": 0.18, "rho": -0.4, "nu": 8.0}
+START, DAY = 1_000_000_000 // 86_400 * 86_400, 86_400
+
+
+def ticks_of(returns, asset="A", first=0, step=DAY):
+    return [{"asset": asset, "time": START + step * (first + t), "return": float(y)} for t, y in enumerate(returns)]
+
+
+def market(assets, periods, seed=0):
+    """JSON ticks, period by period."""
+    columns = [ticks_of(simulate(TRUTH, periods, seed + k)[0], f"A{k}") for k in range(assets)]
+    return [tick for row in zip(*columns, strict=True) for tick in row]
+
+
+def records(ticks):
+    return [{"key": tick["asset"], "value": json.dumps(tick)} for tick in ticks]
+
+
+def engine_ticks(ticks):
+    return [Tick(tick["asset"], tick["time"] * 10**9, tick["return"], False, 0) for tick in ticks]
+
+
+def bits(estimates):
+    fields = ("count", "time_unix_nanos", "volatility", "volatility_low", "next_volatility", "log_score", "pit")
+    return {estimate.asset: tuple(getattr(estimate, name) for name in fields) for estimate in estimates}
+
+
+def undisturbed(ticks, **settings):
+    engine = Engine(Settings(refit=False, **settings))
+    engine.apply(engine_ticks(ticks), 0.0)
+    return bits(messages.estimate(asset, 0, False) for asset in engine.assets.values())
+
+
+def fingerprint(engine):
+    """Every bit that a later estimate or a query can depend on."""
+    return {
+        name: (
+            asset.state.tobytes(),
+            np.asarray(asset.group.bank.particles(asset.slot)[1]).tobytes() if asset.state["size"] else b"",
+            messages.estimate(asset, 0, False).SerializeToString(),
+            asset.history().tobytes(),
+            asset.params,
+            asset.versions,
+            asset.last_time,
+            asset.last_price,
+        )
+        for name, asset in engine.assets.items()
+    }
