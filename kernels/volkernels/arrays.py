@@ -15,3 +15,10 @@ Record = Any
 # numba widens `0.5 * x` to float64, which halves the vector width: hot loops cast their literals.
 f32 = cast(Callable[[Any], float], np.float32)
 ZERO, HALF, ONE = f32(0.0), f32(0.5), f32(1.0)
+
+
+def with_rows(rows: Records, count: int) -> Records:
+    """A longer copy, filled with zeros."""
+    longer = np.zeros((count, *rows.shape[1:]), rows.dtype)
+    longer[: len(rows)] = rows
+    return longer

@@ -62,11 +62,6 @@ def vector_kernel(function: Function) -> Function:
     return _cached(function, fastmath=True)
 
 
-def random_kernel(function: Function) -> Function:
-    """Compile a kernel that takes a NumPy `Generator`, which needs numba's runtime."""
-    return _cached(function, fastmath=False, _nrt=True)
-
-
 def inline(function: Function) -> Function:
     """A piece of a kernel, merged into its caller. It cannot be called from Python."""
     return cast(Function, numba.njit(**_INLINE)(function))

@@ -4,18 +4,30 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from volkernels.likelihood.maximise import CannotFit as CannotFit
+    from volkernels.likelihood.space import CannotFit as CannotFit
     from volstream.client.asynchronous import AsyncClient as AsyncClient
     from volstream.client.blocking import Client as Client
     from volstream.offline.baskets import basket_volatility as basket_volatility
     from volstream.offline.baskets import portfolio_risk as portfolio_risk
     from volstream.offline.filtering import filter_volatility as filter_volatility
     from volstream.offline.fitting import fit as fit
+    from volstream.offline.backtesting import backtest as backtest
+    from volstream.offline.checking import compare as compare
+    from volstream.offline.checking import diagnose as diagnose
+    from volstream.offline.filtering import smooth_volatility as smooth_volatility
+    from volstream.offline.forecasting import forecast as forecast
+    from volstream.offline.simulating import simulate as simulate
 
 _HOMES = {
     "AsyncClient": "volstream.client.asynchronous",
-    "CannotFit": "volkernels.likelihood.maximise",
+    "CannotFit": "volkernels.likelihood.space",
     "Client": "volstream.client.blocking",
+    "backtest": "volstream.offline.backtesting",
+    "compare": "volstream.offline.checking",
+    "diagnose": "volstream.offline.checking",
+    "forecast": "volstream.offline.forecasting",
+    "simulate": "volstream.offline.simulating",
+    "smooth_volatility": "volstream.offline.filtering",
     "basket_volatility": "volstream.offline.baskets",
     "filter_volatility": "volstream.offline.filtering",
     "fit": "volstream.offline.fitting",

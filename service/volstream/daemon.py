@@ -8,10 +8,14 @@ import signal
 
 import numpy as np
 
-from volkernels.filters.bank import filter_series
+from volkernels.forecast.predict import predict
+from volkernels.simd.counter import generator
+from volstream.engine.assets import Profile
+from volstream.engine.engine import Engine
+from volstream.engine.group import Arrivals
 from volkernels.jit import cache_directory
 from volkernels.models.base import Model
-from volstream.engine.rules import Rules
+from volstream.engine.rules import Rule, Rules
 from volstream.errors import CannotStart
 from volstream.kafka.backend import Kafka
 from volstream.metrics.logs import event
@@ -28,7 +32,7 @@ from volstream.web.server import HttpServer
 from volstream.workers.pool import Pool, default_size
 
 
-def _compile(models: list[Model]) -> None:
+def _compile(settings: Settings) -> None:
     """Before joining a group, whose heartbeats would otherwise wait for the compiler."""
     directory = cache_directory()
     if directory is None:
@@ -38,8 +42,14 @@ def _compile(models: list[Model]) -> None:
         )
     elif not any(directory.rglob("stream.advance*")):
         event(logging.INFO, "compiling the kernels, which happens once", cache=directory)
-    for model in models:
-        filter_series(model, model.typical(), np.ones(1), 0)
+    engine = Engine(settings)
+    for model in engine.rules.models():
+        group = engine.group(model)
+        asset = group.add("", Rule(model, {}, 0.0), Profile(model.name, 0, 0, model.typical(), (), {}), 0)
+        first, carried = np.zeros(1, np.int64), np.ones((1, len(model.regressors.carried)))
+        group.advance(Arrivals(first, first, first, np.ones(1), carried), 0.0)
+        group.review(first)
+        predict(model, asset.params, group.bank.particles(0), group.outlook(asset, 1), generator(0)).cdf(np.ones(1))
 
 
 class Daemon:
@@ -59,7 +69,7 @@ class Daemon:
         async with asyncio.TaskGroup() as tasks:
             if self._settings.refit or self._settings.baskets:
                 tasks.create_task(self._pool.prepare())
-            await asyncio.to_thread(_compile, self._models)
+            await asyncio.to_thread(_compile, self._settings)
             gc.freeze()  # or each full collection walks the compiler's objects, and stalls the loop
             tasks.create_task(backend.run())
             tasks.create_task(node.sweep())

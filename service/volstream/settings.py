@@ -82,6 +82,11 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     max_assets: Annotated[int, _about("most assets in one partition", ge=1)] = 100_000
     stale_after: Annotated[float, _about("least seconds of silence that make an asset stale", gt=0)] = 300.0
 
+    zero_run: Annotated[int, _about("zeros in a row that never count as a stale feed; 0 takes zeros as they come", ge=0, le=10**6)] = 4
+    suspect_size: Annotated[float, _about("forecast standard deviations that make a return suspect; 0 means none", ge=0, le=1e9)] = 12.0
+    level_changes: Annotated[bool, _about("start again when returns change scale for good")] = True
+    daily_pattern: Annotated[bool, _about("learn the time of day's effect, and that of nights and weekends")] = True
+
     refit: Annotated[bool, _about("re-estimate parameters in the background")] = True
     refit_every: Annotated[int, _about("ticks between scheduled refits", ge=10, le=10**9)] = 250
     refit_timeout: Annotated[float, _about("seconds after which a worker counts as hung", gt=0)] = 60.0
@@ -127,6 +132,8 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
         for name in ("stale_after", "refit_timeout"):
             if not math.isfinite(getattr(self, name)):
                 raise ValueError(f"{name} must be finite")
+        if 0 < self.suspect_size < 5:
+            raise ValueError("suspect_size must be 0, or at least 5")
         if self.output_topic and (not self.kafka or self.output_topic == self.topic):
             raise ValueError("output_topic needs kafka, and must differ from topic")
         if (self.kafka_ca_file or self.kafka_cert_file) and not self.kafka_tls:
@@ -186,8 +193,12 @@ def load_settings(
     config: str | None = None,
     flags: Mapping[str, Any] | None = None,
     environment: Mapping[str, str] = os.environ,
+    values: Mapping[str, Any] | None = None,
 ) -> Settings:
-    values: dict[str, Any] = {}
+    """Flags and variables are text. `values` are typed, like a file's, and everything else overrides them."""
+    values = dict(values or {})
+    for name in values:
+        _check_known(name, repr(name))
     if config := config or environment.get("VOLSTREAM_CONFIG"):
         try:
             document = tomllib.loads(Path(config).read_text("utf-8-sig"))

@@ -71,7 +71,7 @@ def log_of(ticks, rng):
 def some_command(engine, rng):
     asset = engine.assets[rng.choice(sorted(engine.assets))]
     params = asset.params | {"phi": rng.uniform(0.8, 0.99), "sigma": 0.01}
-    adopt = Adopt(asset.name, asset.profile.origin, asset.profile.version, Fit(params, {}, 0.0, 0.0, 0))
+    adopt = Adopt(asset.name, asset.basis, Fit(params, {}, 0.0, 0.0, 0))
     others = [SetParameters(asset.name, {"nu": 6.0}, ("nu",)), Reset(asset.name), Delete(asset.name)]
     return rng.choices([adopt, *others], [20, 4, 1, 1])[0]
 

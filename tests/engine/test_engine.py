@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.support.data import calm
 from tests.support.simulate import simulate
 from tests.support.ticks import TRUTH, engine_ticks, fingerprint, market, ticks_of
-from volkernels.likelihood.maximise import CannotFit
+from volkernels.likelihood.space import CannotFit
 from volstream.engine import refits
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, Reset, Tick
@@ -65,7 +65,7 @@ def test_adopting_a_fit_does_not_distort_the_volatility():
     engine, _ = fed(returns)
     asset = engine.assets["A"]
     before = asset.ledger["volatility"]
-    engine.execute(Adopt("A", asset.profile.origin, 0, refits.refit(engine.refit_job(asset))))
+    engine.execute(Adopt("A", asset.basis, engine.refit_job(asset).run()))
     assert asset.profile.version == 1
     assert asset.ledger["volatility"] == pytest.approx(before, rel=0.2)
     assert asset.ledger["low"] / 1.3 < truth[-1] < asset.ledger["high"] * 1.3
@@ -74,7 +74,7 @@ def test_adopting_a_fit_does_not_distort_the_volatility():
 def test_a_fit_of_an_earlier_life_is_ignored():
     engine, _ = fed(calm())
     asset = engine.assets["A"]
-    command = Adopt("A", asset.profile.origin, 0, refits.refit(engine.refit_job(asset)))
+    command = Adopt("A", asset.basis, engine.refit_job(asset).run())
     engine.execute(Reset("A"))
     assert engine.execute(command).changed == []
     assert engine.assets["A"].profile.version == 0
@@ -84,7 +84,7 @@ def test_a_fit_of_an_earlier_life_is_ignored():
 def test_a_refit_declines_with_a_reason(value):
     engine, _ = fed([value] * 500)
     with pytest.raises(CannotFit, match="returns"):
-        refits.refit(engine.refit_job(engine.assets["A"]))
+        engine.refit_job(engine.assets["A"]).run()
 
 
 def test_refits_come_on_schedule_and_sooner_when_health_worsens():

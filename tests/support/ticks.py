@@ -29,7 +29,7 @@ def records(ticks):
 
 
 def engine_ticks(ticks):
-    return [Tick(tick["asset"], tick["time"] * 10**9, tick["return"], False, 0) for tick in ticks]
+    return [Tick(tick["asset"], tick["time"] * 10**9, tick["return"], False, 2**62) for tick in ticks]
 
 
 def bits(estimates):
@@ -48,9 +48,11 @@ def fingerprint(engine):
     return {
         name: (
             asset.state.tobytes(),
-            np.asarray(asset.group.bank.particles(asset.slot)[1]).tobytes() if asset.state["size"] else b"",
+            b"".join(map(np.ndarray.tobytes, asset.group.bank.particles(asset.slot))) if asset.state["size"] else b"",
             messages.estimate(asset, 0, False).SerializeToString(),
             asset.history().tobytes(),
+            asset.group.feeds[asset.slot].tobytes() + asset.group.patterns[asset.slot].tobytes(),
+            asset.suspects,
             asset.params,
             asset.versions,
             asset.last_time,

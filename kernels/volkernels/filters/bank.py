@@ -1,62 +1,88 @@
 """The filters of many assets that share a model, held as rows of a few arrays."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from volkernels.arrays import Floats, Ints, Records
-from volkernels.filters import marginal
-from volkernels.filters.stream import ESTIMATE, NO_ZERO_LIMIT, STATE, advance
+from volkernels.arrays import Floats, Ints, Records, with_rows
+from volkernels.filters import feed, guard, hidden, marginal
+from volkernels.filters.stream import ESTIMATE, STATE, Rows, advance
 from volkernels.models.base import Model, Params
+
+_NO_RULES = guard.Rules()
+
+
+class Particles(NamedTuple):
+    """The state for the next tick."""
+
+    weights: Floats
+    """They sum to 1."""
+    means: Floats
+    """A row for each element of the state. The first, h, is exact."""
+    covariance: Floats
+    """Of the other elements, about their means."""
 
 
 class FilterBank:
-    def __init__(self, model: Model, capacity: int = 1) -> None:
-        self.model = model
-        self.states: Records = np.zeros(capacity, STATE)
-        self.constants: Records = np.zeros((capacity, len(model.constants(model.typical()))))
-        self.log_weights: Records = np.zeros((capacity, marginal.MAX_PARTICLES), np.float32)
-        self._work = marginal.workspace()
+    def __init__(self, model: Model) -> None:
+        self.model, size = model, model.dimension
+        self.rows = Rows(
+            np.zeros(1, STATE),
+            np.zeros((1, len(model.prepare(model.typical())[0]))),
+            np.zeros((1, marginal.MAX_PARTICLES), np.float32),
+            np.zeros((1, len(hidden.MATRICES), size, size)),
+            np.zeros((1, size - 1, marginal.MAX_PARTICLES), np.float32),
+        )
+        self._work = np.zeros((hidden.CARRIED + size + 2, marginal.MAX_PARTICLES), np.float32)
+
+    @property
+    def states(self) -> Records:
+        return self.rows.states
 
     def reserve(self, capacity: int) -> None:
         if capacity > len(self.states):
-            extra = max(capacity - len(self.states), len(self.states) // 2)
-            self.states, self.constants, self.log_weights = (
-                np.concatenate([rows, np.zeros((extra, *rows.shape[1:]), rows.dtype)])
-                for rows in (self.states, self.constants, self.log_weights)
-            )
+            self.rows = Rows(*(with_rows(rows, max(capacity, len(rows) * 3 // 2)) for rows in self.rows))
 
-    def reset(
-        self,
-        slot: int,
-        params: Params,
-        key: int,
-        *,
-        learns_scale: bool = False,
-        zero_limit: int = NO_ZERO_LIMIT,
-    ) -> None:
+    def set_parameters(self, slot: int, params: Params) -> None:
+        """The filter then starts again at its next tick."""
+        self.rows.constants[slot], dynamics = self.model.prepare(params)
+        if self.model.dimension > 1:
+            self.rows.matrices[slot] = hidden.matrices(dynamics)
+        self.states["size"][slot] = 0
+
+    def reset(self, slot: int, params: Params, key: int) -> None:
         """Make a row a filter that has seen nothing."""
         self.states[slot] = 0
-        state = self.states[slot]
-        state["key"], state["learns_scale"], state["zero_limit"] = key, learns_scale, zero_limit
-        self.constants[slot] = self.model.constants(params)
+        self.states["key"][slot] = key
+        self.set_parameters(slot, params)
 
-    def advance(self, slots: Ints, returns: Floats) -> Records:
-        """Apply each return to its row, in order. Gives one ESTIMATE for each."""
-        estimates = np.empty(len(slots), ESTIMATE)
-        rows = self.states, self.constants, self.log_weights
-        # One array type means one compiled version: a read-only or strided array would need another.
-        returns = np.require(returns, np.float64, ["C", "W", "A"])
-        advance(self.model.equations, *rows, slots, returns, estimates, self._work)
+    def advance(self, slots: Ints, ticks: Records, rules: guard.Rules = _NO_RULES) -> Records:
+        """Apply each `feed.TICK` to its row, in order. Gives one ESTIMATE for each."""
+        estimates = np.zeros(len(slots), ESTIMATE)
+        advance(self.model.equations, self.rows, slots, ticks, rules, estimates, self._work)
         return estimates
 
-    def particles(self, slot: int) -> tuple[Floats, Floats]:
-        """Values of h for the next tick, and their weights, which sum to 1."""
-        state = self.states[slot]
-        weights = np.exp(self.log_weights[slot, : state["size"]].astype(float))
-        return state["origin"] + state["spacing"] * np.arange(state["size"]), weights / weights.sum()
+    def particles(self, slot: int) -> Particles:
+        state, size = self.states[slot], int(self.states[slot]["size"])
+        weights = np.exp(self.rows.log_weights[slot, :size].astype(float))
+        means = np.vstack([state["origin"] + state["spacing"] * np.arange(size), self.rows.hidden_means[slot, :, :size]])
+        return Particles(weights / weights.sum(), means, self.rows.matrices[slot, hidden.COVARIANCE, 1:, 1:].copy())
 
 
-def filter_series(model: Model, params: Params, returns: Floats, key: int) -> Records:
-    """The model's own filter over one series."""
-    bank = FilterBank(model)
+def regress(model: Model, ticks: Records, coefficients: Floats, design: Floats, next_design: Floats) -> None:
+    """Note the regressors' effects in the ticks."""
+    ticks["shift"], ticks["stretch"] = model.regressors.effects(coefficients, design)
+    ticks["next_stretch"] = model.regressors.effects(coefficients, next_design)[1]
+
+
+def run_filter(model: Model, params: Params, returns: Floats, key: int, design: Floats | None = None) -> tuple[FilterBank, Records]:
+    """The model's own filter over one series. `design` has a row for each return, and one for the next."""
+    bank, ticks = FilterBank(model), feed.plain(returns)
     bank.reset(0, params, key)
-    return bank.advance(np.zeros(len(returns), np.int64), returns)
+    if design is not None and model.regressors:
+        regress(model, ticks, model.regressors.coefficients(params), design[:-1], design[1:])
+    return bank, bank.advance(np.zeros(len(returns), np.int64), ticks)
+
+
+def filter_series(model: Model, params: Params, returns: Floats, key: int, design: Floats | None = None) -> Records:
+    return run_filter(model, params, returns, key, design)[1]

@@ -40,11 +40,7 @@ _WIDEST_SPACING = 0.25
 _HEADROOM = f32(45.0)
 _LARGEST_H = f32(60.0)
 _BAND_TAIL = 0.05
-
-
-def workspace() -> Singles:
-    """Scratch rows: log posterior weights, posterior weights, parents' step means, new weights."""
-    return np.zeros((4, MAX_PARTICLES), np.float32)
+# Rows of `work`: log posterior weights, posterior weights, parents' step means, new weights.
 
 
 @inline
@@ -79,17 +75,18 @@ def skip(model: Equations, cloud: Record, log_weights: Singles, work: Singles) -
 
 
 @vector_kernel
-def normalise(model: Equations, cloud: Record, work: Singles) -> tuple[float, float, float, float]:
+def normalise(model: Equations, cloud: Record, z: float, work: Singles) -> tuple[float, float, float, float, float]:
     """Scale the posterior weights to sum to 1.
 
-    Gives the log of their former sum, the effective sample size, and the means of h and volatility.
+    Gives the log of their former sum, the effective sample size, and the means of h, of volatility, and of
+    the probability of a jump.
     """
     posterior, weights = work[0], work[1]
     origin, spacing, size = f32(cloud.origin), f32(cloud.spacing), cloud.size
     peak = posterior[0]
     for j in range(size):
         peak = maximum(peak, posterior[j])
-    total = squares = level = volatility = ZERO
+    total = squares = level = volatility = jump = ZERO
     for j in range(size):
         h = origin + spacing * f32(np.int32(j))
         posterior[j] -= peak
@@ -98,10 +95,11 @@ def normalise(model: Equations, cloud: Record, work: Singles) -> tuple[float, fl
         total += weight
         squares += weight * weight
         level += weight * h
-        volatility += weight * model.volatility(h)
+        volatility += weight * model.volatility(z, h)
+        jump += weight * model.jump_probability(z, h)
     for j in range(size):
         weights[j] /= total
-    return float(peak) + math.log(total), total * total / squares, level / total, volatility / total
+    return float(peak) + math.log(total), total * total / squares, level / total, volatility / total, jump / total
 
 
 @inline
@@ -123,11 +121,11 @@ def _quantile(weights: Singles, size: int, first: int, direction: int) -> float:
 
 
 @vector_kernel
-def band(model: Equations, cloud: Record, work: Singles) -> tuple[float, float]:
+def band(model: Equations, cloud: Record, z: float, work: Singles) -> tuple[float, float]:
     """The 5% and 95% quantiles of volatility."""
     low = cloud.origin + cloud.spacing * _quantile(work[1], cloud.size, 0, 1)
     high = cloud.origin + cloud.spacing * _quantile(work[1], cloud.size, cloud.size - 1, -1)
-    return model.volatility(f32(low)), model.volatility(f32(high))
+    return model.volatility(z, f32(low)), model.volatility(z, f32(high))
 
 
 @inline
@@ -153,16 +151,18 @@ def _extent(parents: int, step_sd: float, work: Singles) -> tuple[float, float, 
 
 @vector_kernel
 def propagate(
-    model: Equations, cloud: Record, log_weights: Singles, step_sd: float, shift: float, work: Singles
+    model: Equations, cloud: Record, log_weights: Singles, step_sd: float, finest: float, shift: float, work: Singles
 ) -> float:
     """Draw and weight the next tick's particles, from the uniform draw `shift`.
 
     Gives the sd of the next z.
+
+    `finest` is the narrowest step that the particles will have to resolve.
     """
     posterior, means, sums = work[0], work[2], work[3]
     parents = cloud.size
     low, high, centre, variance = _extent(parents, step_sd, work)
-    spacing = min(_SPACING_IN_SDS * model.step_sd(), 0.5 * math.sqrt(variance + step_sd**2), _WIDEST_SPACING)
+    spacing = min(_SPACING_IN_SDS * finest, 0.5 * math.sqrt(variance + step_sd**2), _WIDEST_SPACING)
     spacing = max(spacing, (high - low) / (MAX_PARTICLES - 2), 1e-6 * (1.0 + abs(centre)))
     origin = low - shift * spacing
     size = min((int((high - origin) / spacing) // LANES + 1) * LANES, MAX_PARTICLES)
@@ -186,21 +186,19 @@ def propagate(
 
     cloud.origin, cloud.spacing, cloud.size = origin, spacing, size
     lowest, gap = f32(origin), f32(spacing)
-    total = second_moment = ZERO
+    total = mean = second_moment = ZERO
     for j in range(size):
         log_weights[j] = log(maximum(sums[j], f32(1e-37))) - _HEADROOM
-        weight = maximum(sums[j], f32(1e-10)) * f32(1e-20)
-        volatility = model.volatility(lowest + gap * f32(np.int32(j)))
+        weight, h = maximum(sums[j], f32(1e-10)) * f32(1e-20), minimum(lowest + gap * f32(np.int32(j)), _LARGEST_H)
         total += weight
-        second_moment += weight * volatility * volatility
-    return math.sqrt(second_moment / total)
+        mean += weight * model.mean(h)
+        second_moment += weight * model.second_moment(h)
+    return math.sqrt(maximum(second_moment / total - (mean / total) ** 2, f32(1e-30)))
 
 
 @inline
-def start(
-    model: Equations, cloud: Record, log_weights: Singles, sd: float, shift: float, work: Singles
-) -> float:
-    """Draw the first particles, for h normal with mean 0 and this standard deviation."""
+def start(model: Equations, cloud: Record, log_weights: Singles, mean: float, sd: float, shift: float, work: Singles) -> float:
+    """Draw the first particles, for h normal with this mean and standard deviation."""
     cloud.spacing, cloud.size = 0.0, 1
-    work[0, 0], work[1, 0], work[2, 0] = 0.0, 1.0, 0.0
-    return propagate(model, cloud, log_weights, f32(sd), shift, work)
+    work[0, 0], work[1, 0], work[2, 0] = 0.0, 1.0, mean
+    return propagate(model, cloud, log_weights, f32(sd), float(model.step_sd()), shift, work)

@@ -5,11 +5,12 @@ one tick of the batch to the next but that asset's rows.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from volkernels.arrays import Floats, Ints, Record, Records, Singles, f32
-from volkernels.filters import marginal
+from volkernels.filters import guard, hidden, marginal
 from volkernels.jit import inline, kernel
 from volkernels.models.base import LARGEST_Z, LOCATION, SCALE, Equations
 from volkernels.simd.counter import uniform
@@ -20,10 +21,11 @@ STATE = np.dtype(
         ("key", "<u8"),
         ("count", "<i8"),  # ticks
         ("scored", "<i8"),  # ticks that were treated as observations
-        ("zero_run", "<i8"),  # zero returns since the last other return
-        ("zero_limit", "<i8"),  # zeros in a run beyond this many are treated as missing
+        ("learned", "<i8"),  # those since the scale was last unknown
         ("learns_scale", "<i8"),  # whether sigma is unknown, and follows the returns
+        ("free_scale", "<i8"),  # whether it may become unknown again
         ("calibration", "<f8"),
+        *guard.FIELDS,
     ]
 )
 ESTIMATE = np.dtype(
@@ -34,14 +36,16 @@ ESTIMATE = np.dtype(
         ("next_volatility", "<f8"),
         ("log_score", "<f8"),  # NaN where nothing was scored
         ("pit", "<f8"),  # likewise
+        ("jump_probability", "<f8"),
         ("ess", "<f8"),
         ("count", "<i8"),
+        ("verdict", "<i8"),  # of the guard
+        ("suspect", "<i8"),  # the count of the tick that the verdict is about
     ]
 )
-NO_ZERO_LIMIT = np.iinfo(np.int64).max
 
 # One return says little about scale, so a filter that learns it starts this unsure of h.
-_UNKNOWN_SCALE_SD = 2.0
+_UNKNOWN_SCALE_SD, _NEW_LEVEL_SD = 2.0, 1.0
 _SCALE_MEMORY = 500
 # `calibration` is a moving average of |2 pit - 1| - 1/2, in its own standard deviations under a
 # correct model. It is positive when returns are larger than forecast.
@@ -50,65 +54,131 @@ _CALIBRATION_SD = math.sqrt(_CALIBRATION_GAIN / (2 - _CALIBRATION_GAIN) / 12)
 _SMALLEST_TAIL = 1e-15
 
 
+class Rows(NamedTuple):
+    """A row for each filter."""
+
+    states: Records
+    constants: Floats
+    log_weights: Singles
+    matrices: Floats
+    hidden_means: Singles
+
+
 @inline
-def _record_score(state: Record, estimate: Record, z: float, tail: float) -> None:
-    tail = max(tail, _SMALLEST_TAIL)
-    estimate.pit = tail if z < 0 else 1.0 - tail
-    excess = (abs(2.0 * estimate.pit - 1.0) - 0.5) / _CALIBRATION_SD
+def _without_regressors(y: float, tick: Record, row: Floats) -> float:
+    return y - tick.shift if tick.stretch == 1 else row[LOCATION] + (y - tick.shift - row[LOCATION]) / tick.stretch
+
+
+@inline
+def _standardise(y: float, row: Floats) -> float:
+    return f32(min(max((y - row[LOCATION]) / row[SCALE], -LARGEST_Z), LARGEST_Z))
+
+
+@inline
+def _calibrate(state: Record, pit: float) -> None:
+    excess = (abs(2.0 * pit - 1.0) - 0.5) / _CALIBRATION_SD
     state.calibration += _CALIBRATION_GAIN * (excess - state.calibration)
-    state.scored += 1
+
+
+@kernel
+def _act_on(verdict: int, state: Record, row: Floats, estimate: Record) -> float:
+    """Gives the mean of h from which the filter must start again, or NaN."""
+    estimate.verdict, estimate.suspect = verdict, state.suspect
+    if verdict == guard.SUSPECTED:
+        return math.nan
+    state.suspect = 0
+    if verdict == guard.CONFIRMED:
+        return math.nan
+    state.rise = state.fall = 0.0
+    if verdict != guard.NEW_LEVEL:
+        return 2 * math.log(state.forecast_before / row[SCALE]) - 0.5 * guard.RESTART_SD**2
+    row[LOCATION], row[SCALE] = 0.0, guard.new_scale(state)
+    state.learns_scale, state.learned, state.level_since, state.calibration = 1, 3, state.count - 1, 0.0
+    return 0.0
+
+
+@kernel
+def _start(model: Equations, rows: Rows, slot: int, mean: float, sd: float, work: Singles) -> None:
+    state, means = rows.states[slot], rows.hidden_means[slot]
+    shift = uniform(state.key, state.count - 1)
+    state.forecast = rows.constants[slot, SCALE] * marginal.start(model, state, rows.log_weights[slot], mean, sd, shift, work)
+    if len(means):
+        hidden.start(rows.matrices[slot], work)
+        hidden.gather(rows.matrices[slot], state, 1, sd, means, work)
+
+
+@kernel
+def _weigh(model: Equations, state: Record, row: Floats, weights: Singles, y: float, work: Singles) -> tuple[float, float]:
+    """Gives the log of what divides the sum of the new weights to make a density, and the pit."""
+    z = _standardise(y, row)
+    prior_total, tail = marginal.weigh(model, state, weights, z, work)
+    tail = min(max(tail, _SMALLEST_TAIL), 1 - _SMALLEST_TAIL)
+    return math.log(prior_total * row[SCALE]), tail if z < 0 else 1.0 - tail
 
 
 @kernel
 def advance(
-    prototype: Equations,
-    states: Records,
-    constants: Floats,
-    log_weights: Singles,
-    slots: Ints,
-    returns: Floats,
-    estimates: Records,
-    work: Singles,
+    prototype: Equations, rows: Rows, slots: Ints, ticks: Records, rules: guard.Rules, estimates: Records, work: Singles
 ) -> None:
-    """Apply returns[k] (finite, or NaN if missing) to row slots[k], and write estimates[k]."""
+    """Apply ticks[k] to row slots[k], and write estimates[k], which starts as zeros."""
     for k in range(len(slots)):
-        slot, y, estimate = slots[k], returns[k], estimates[k]
-        state, row, weights = states[slot], constants[slot], log_weights[slot]
-        model = prototype.load(row)
+        slot, tick, estimate = slots[k], ticks[k], estimates[k]
+        state, row, weights = rows.states[slot], rows.constants[slot], rows.log_weights[slot]
+        model, means = prototype.load(row), rows.hidden_means[slot]
         state.count += 1
-        if not math.isnan(y):
-            state.zero_run = state.zero_run + 1 if y == 0.0 else 0
-        observed = not math.isnan(y) and state.zero_run <= state.zero_limit
         estimate.count, estimate.log_score, estimate.pit = state.count, math.nan, math.nan
+        observed = not math.isnan(tick.used)
+        y = _without_regressors(tick.used, tick, row) if observed else 0.0
+        is_zero = tick.actual != tick.used
 
         if state.size == 0:
             sd = float(model.initial_sd())
             if state.learns_scale:
                 if not observed or abs(y - row[LOCATION]) < 1e-30:
-                    estimate.volatility = estimate.low = estimate.high = 0.0
-                    estimate.next_volatility = estimate.ess = 0.0
                     continue
                 row[SCALE], sd = abs(y - row[LOCATION]), _UNKNOWN_SCALE_SD
-            marginal.start(model, state, weights, sd, uniform(state.key, state.count - 1), work)
+            _start(model, rows, slot, 0.0, sd, work)
 
-        scale, prior_total = row[SCALE], 1.0
+        verdict = guard.judge(state, y, is_zero, rules) if observed else guard.NOTHING
+        scored_apart = observed and (verdict != guard.NOTHING or is_zero)
+        if scored_apart:  # the score is always that of the actual return under the forecast as served
+            divisor, estimate.pit = _weigh(model, state, row, weights, _without_regressors(tick.actual, tick, row), work)
+            estimate.log_score = marginal.normalise(model, state, f32(0), work)[0] - divisor
+            mean = _act_on(verdict, state, row, estimate) if verdict != guard.NOTHING else math.nan
+            if not math.isnan(mean):
+                sd = _NEW_LEVEL_SD if verdict == guard.NEW_LEVEL else guard.RESTART_SD
+                _start(model, rows, slot, min(max(mean, -30.0), 30.0), sd, work)
+                observed = verdict != guard.REVERSED
+
+        scale, z, divisor, pit = row[SCALE], f32(0), 0.0, 0.5
         if observed:
-            z = min(max((y - row[LOCATION]) / scale, -LARGEST_Z), LARGEST_Z)
-            prior_total, tail = marginal.weigh(model, state, weights, f32(z), work)
-            _record_score(state, estimate, z, tail)
+            z, (divisor, pit) = _standardise(y, row), _weigh(model, state, row, weights, y, work)
+            _calibrate(state, pit)
+            state.scored, state.learned = state.scored + 1, state.learned + 1
         else:
             marginal.skip(model, state, weights, work)
-        log_total, estimate.ess, level, volatility = marginal.normalise(model, state, work)
-        if observed:
-            estimate.log_score = log_total - math.log(prior_total * scale)
-        low, high = marginal.band(model, state, work)
-        step_sd = model.step_sd() if observed else model.idle_sd()
-        ahead = marginal.propagate(model, state, weights, step_sd, uniform(state.key, state.count), work)
-        estimate.volatility, estimate.low, estimate.high = scale * volatility, scale * low, scale * high
-        estimate.next_volatility = scale * ahead
+        log_total, estimate.ess, level, volatility, jump = marginal.normalise(model, state, z, work)
+        if observed and not scored_apart:
+            estimate.log_score, estimate.pit = log_total - divisor, pit
+        estimate.jump_probability = jump if observed else 0.0
+        low, high = marginal.band(model, state, z, work)
 
+        step_sd, parents = float(model.step_sd() if observed else model.idle_sd()), state.size
+        finest = float(model.step_sd())
+        if len(means):
+            step_sd = finest = hidden.predict(rows.matrices[slot], state, means, observed, work)
+        ahead = marginal.propagate(model, state, weights, f32(step_sd), finest, uniform(state.key, state.count), work)
+        if len(means):
+            hidden.gather(rows.matrices[slot], state, parents, step_sd, means, work)
+
+        stretch = tick.unit * tick.stretch
+        state.forecast, unit = scale * ahead, scale * stretch
+        estimate.volatility, estimate.low, estimate.high = unit * volatility, unit * low, unit * high
+        estimate.next_volatility = state.forecast * tick.next_unit * tick.next_stretch
+        if stretch != 1:
+            estimate.log_score -= math.log(stretch)
         if state.learns_scale and observed:
             # Moving part of the level from h into sigma changes only where h reverts to.
-            moved = level / min(state.scored, _SCALE_MEMORY)
+            moved = level / min(state.learned, _SCALE_MEMORY)
             row[SCALE] = min(max(scale * math.exp(0.5 * moved), 1e-30), 1e30)
             state.origin -= moved

@@ -1,57 +1,58 @@
 """From a filter's particles to the distribution of the return summed over a horizon.
 
-One step ahead the mixture over particles is exact. Further ahead, paths of h are simulated; given a
-path the summed return is normal, so the result is a smooth mixture and not a histogram.
+One step ahead the mixture over particles is exact. Further ahead, whole paths are simulated.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from volkernels.arrays import Floats
-from volkernels.forecast.mixture import Mixture
-from volkernels.jit import random_kernel
-from volkernels.models.base import LOCATION, SCALE, Equations, Model, Params
-from volkernels.models.normal import Normal
+from volkernels.filters.bank import Particles
+from volkernels.forecast.laws import Law, OneStep, Smoothed
+from volkernels.forecast.paths import steps
+from volkernels.models.base import Model, Params
 
 # In standard deviations. With t errors and leverage, exp(h) has no mean unless its shock is bounded.
 SHOCK_BOUND = 8.0
-_MOST_PATHS, _FEWEST_PATHS, _SIMULATED_STEPS = 16_384, 2_048, 4_000_000
+_MOST_PATHS, _FEWEST_PATHS, _SIMULATED_STEPS = 65_536, 2_048, 8_000_000
 
 
-@random_kernel
-def _volatilities(model: Equations, states: Floats, out: Floats) -> None:
-    for j in range(len(states)):
-        out[j] = model.volatility(states[j])
+class Outlook(NamedTuple):
+    """What is known of each coming tick: its return is unit (mu + shift + sigma scale z), plus its lag."""
+
+    units: Floats
+    shifts: Floats
+    scales: Floats
+
+    @staticmethod
+    def plain(horizon: int) -> "Outlook":
+        return Outlook(np.ones(horizon), np.zeros(horizon), np.ones(horizon))
 
 
-@random_kernel
-def _sum_paths(
-    model: Equations, starts: Floats, horizon: int, rng: np.random.Generator, means: Floats, variances: Floats
-) -> None:
-    for path in range(len(starts)):
-        h = starts[path]
-        for _ in range(horizon):
-            h, mean, variance = model.draw(h, rng, SHOCK_BOUND)
-            means[path] += mean
-            variances[path] += variance
+def _starts(particles: Particles, paths: int, rng: np.random.Generator) -> Floats:
+    parents = np.searchsorted(np.cumsum(particles.weights), (np.arange(paths) + rng.random()) / paths)
+    states = particles.means[:, np.minimum(parents, len(particles.weights) - 1)]
+    values, vectors = np.linalg.eigh(particles.covariance)
+    states[1:] += vectors * np.sqrt(np.maximum(values, 0)) @ rng.standard_normal((len(values), paths))
+    return states
 
 
-def predict(
-    model: Model, params: Params, states: Floats, weights: Floats, horizon: int, rng: np.random.Generator
-) -> Mixture:
-    """`states` and `weights` are the particles for the first return of the horizon."""
-    row = model.constants(params)
-    equations = model.equations.load(row)
+def predict(model: Model, params: Params, particles: Particles, outlook: Outlook, rng: np.random.Generator) -> Law:
+    """The first shift includes the effect of `lag`; later ones do not."""
+    mu, sigma, horizon = params["mu"], params["sigma"], len(outlook.units)
+    units, shifts, scales = outlook
     if horizon == 1:
-        scales = np.empty(len(states))
-        _volatilities(equations, states, scales)
-        return Mixture(
-            model.error_law(params), weights, np.full(len(states), row[LOCATION]), row[SCALE] * scales
-        )
-
+        equations = model.equations.load(model.prepare(params)[0])
+        location, scale = units[0] * (shifts[0] + mu), units[0] * scales[0] * sigma
+        return OneStep(equations, particles.means[0], particles.weights, float(location), float(scale))
     paths = min(max(_SIMULATED_STEPS // horizon, _FEWEST_PATHS), _MOST_PATHS)
-    parents = np.searchsorted(np.cumsum(weights), (np.arange(paths) + rng.random()) / paths)
-    means, variances = np.zeros((2, paths))
-    _sum_paths(equations, states[np.minimum(parents, len(states) - 1)], horizon, rng, means, variances)
-    # Errors have mean 0, so the paths' average is simulation noise.
-    locations = horizon * row[LOCATION] + row[SCALE] * (means - means.mean())
-    return Mixture(Normal(), np.full(paths, 1 / paths), locations, row[SCALE] * np.sqrt(variances))
+    total, last = np.zeros((2, paths))
+    mean = last_mean = 0.0
+    lag, simulated = params.get("lag", 0.0), steps(model, params, _starts(particles, paths, rng), rng, SHOCK_BOUND)
+    for unit, shift, scale, step in zip(*outlook, simulated, strict=False):
+        last = shift + lag * last + mu + scale * sigma * step.z
+        # Averaging the paths' conditional means leaves out the errors' noise.
+        last_mean = shift + lag * last_mean + mu + scale * sigma * step.mean.mean()
+        total, mean = total + unit * last, mean + unit * last_mean
+    return Smoothed(total, float(mean))

@@ -48,14 +48,17 @@ def _path(mean: Floats, diagonal: Floats, upper: Floats, push: Floats | None = N
     return GaussianPath(mean, diagonal, upper, slope, noise, moments, float(np.log(noise).sum()))
 
 
-def _first_guess(problem: Problem) -> GaussianPath:
-    """Follows the local mean square, as far as h can move under these parameters."""
+def local_level(problem: Problem) -> Floats:
+    """A first guess of h. Follows the local mean square, as far as h can move under these parameters."""
     weights = ndimage.gaussian_filter1d(problem.series.seen.astype(float), 8.0)
     squares = ndimage.gaussian_filter1d(problem.z.astype(float) ** 2, 8.0)
-    level = np.log((squares + 1e-3) / (weights + 1e-3)) / (1 + 0.1 * problem.initial_precision)
+    return np.asarray(np.log((squares + 1e-3) / (weights + 1e-3)) / (1 + 0.1 * problem.initial_precision))
+
+
+def _first_guess(problem: Problem) -> GaussianPath:
     stiffness = problem.step_precision.astype(float)
     diagonal = 0.5 + stiffness + np.concatenate([[problem.initial_precision], stiffness[:-1]])
-    path = _path(level, diagonal * (1 + 1e-9), -stiffness)
+    path = _path(local_level(problem), diagonal * (1 + 1e-9), -stiffness)
     assert path is not None, "a diagonally dominant matrix is positive definite"
     return path
 

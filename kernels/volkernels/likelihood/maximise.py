@@ -15,18 +15,14 @@ import numpy as np
 from scipy import optimize
 
 from volkernels.arrays import Floats
+from volkernels.likelihood.space import CannotFit, Space
 from volkernels.likelihood.surface import Surface
 from volkernels.models.base import Model, Params
 
-FEWEST_OBSERVATIONS = 20
-_TARGET_ERROR = 0.05
+_TARGET_ERROR, _NOISIEST = 0.05, 0.2
 _MAX_NEWTON_STEPS = 8
 # In the free coordinates: no difference is taken, and no step made, over more than this.
 _LONGEST_MOVE = 0.5
-
-
-class CannotFit(ValueError):
-    """The data do not determine the parameters."""
 
 
 @dataclass(frozen=True)
@@ -37,38 +33,25 @@ class Maximum:
     loglik: float
     loglik_error: float
     converged: bool
+    quasi_loglik: float | None = None
 
 
-def _typical_size(returns: Floats) -> float:
-    """A scale that neither outliers nor a share of zeros can move far."""
-    observed = returns[~np.isnan(returns)]
-    deviations = np.abs(observed - np.median(observed))
-    return float(np.median(deviations[deviations > 0]) / 0.6745) if deviations.any() else 0.0
+def _climb_lower_bound(surface: Surface, start: Floats) -> tuple[float, Floats]:
+    """Gives the depth of the peak, and its place."""
+    space, units = surface.space, surface.space.units
 
-
-def _check_informative(returns: Floats) -> None:
-    observed = returns[~np.isnan(returns)]
-    if len(observed) < FEWEST_OBSERVATIONS:
-        raise CannotFit(f"a fit needs at least {FEWEST_OBSERVATIONS} returns, and there are {len(observed)}")
-    middle = np.median(observed)
-    share = float(np.isclose(observed, middle, rtol=1e-9, atol=0).mean())
-    if share > 0.5:
-        raise CannotFit(f"{share:.0%} of the returns equal {middle:g}, so the likelihood has no maximum")
-
-
-def _climb_lower_bound(surface: Surface, start: Floats, units: Floats) -> Floats:
     def descend(scaled: Floats) -> tuple[float, Floats]:
         value, gradient = surface.lower_bound(scaled * units)
         if not np.isfinite([value, *gradient]).all():
             return 1e30, np.zeros_like(gradient)
         return -value, -gradient * units
 
-    bounds = optimize.Bounds(surface.lower / units, surface.upper / units)
+    bounds = optimize.Bounds(space.lower / units, space.upper / units)
     options = {"gtol": 0.05, "ftol": 0, "maxiter": 80, "maxls": 8}
     found = optimize.minimize(
         descend, start / units, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    return np.asarray(found.x * units)
+    return float(found.fun), np.asarray(found.x * units)
 
 
 def _quadratic(
@@ -91,9 +74,10 @@ def _natural_axes(axes: Floats, curvature: Floats) -> Floats:
     return np.asarray(natural / np.maximum(2 * np.abs(natural).max(axis=1, keepdims=True) / _LONGEST_MOVE, 1))
 
 
-def _refine(surface: Surface, point: Floats, units: Floats) -> tuple[Floats, Floats, bool]:
+def _refine(surface: Surface, point: Floats) -> tuple[Floats, Floats, bool]:
     """The maximum of the Monte Carlo likelihood, standard errors in free coordinates, and convergence."""
-    inside = (point > surface.lower + 0.01) & (point < surface.upper - 0.01)
+    lower, upper, units = surface.space.lower, surface.space.upper, surface.space.units
+    inside = (point > lower + 0.01) & (point < upper - 0.01)
     errors = np.full(len(point), np.nan)
     if not inside.any():
         return point, errors, True
@@ -111,7 +95,7 @@ def _refine(surface: Surface, point: Floats, units: Floats) -> tuple[Floats, Flo
         step /= max(np.abs(step).max() / _LONGEST_MOVE, 1)
         errors[inside] = np.sqrt(np.diag(axes.T @ inverse @ axes))[inside] if values[0] > 1e-4 else np.nan
         for fraction in (1, 0.3):
-            trial = np.clip(point + fraction * step, surface.lower, surface.upper)
+            trial = np.clip(point + fraction * step, lower, upper)
             if (improvement := surface.objective(trial) - value) > 0:
                 point = trial
                 break
@@ -122,41 +106,52 @@ def _refine(surface: Surface, point: Floats, units: Floats) -> tuple[Floats, Flo
     return point, errors, False
 
 
+def climb(surface: Surface, start: Params | None) -> Floats:
+    """The highest peak of the lower bound."""
+    space = surface.space
+    starts = [start] if start else [{}, *space.model.other_starts]
+    _, point = min((_climb_lower_bound(surface, space.point(one)) for one in starts), key=lambda peak: peak[0])
+    ordered = space.in_order(point)
+    return point if ordered is point else _climb_lower_bound(surface, ordered)[1]
+
+
 def maximise(
     model: Model,
     returns: Floats,
     *,
+    design: Floats | None = None,
     fixed: Params | None = None,
     start: Params | None = None,
     key: int = 0,
     with_prior: bool = False,
+    at_mode: bool = False,
+    target_error: float = _TARGET_ERROR,
 ) -> Maximum:
-    """Estimate the parameters that are not `fixed`. `with_prior` adds each parameter's weak prior."""
-    fixed = fixed or {}
-    if len(fixed) == len(model.parameters):
-        loglik, error = Surface(model, returns, fixed, key, with_prior=False).loglik(
-            np.empty(0), _TARGET_ERROR
-        )
-        return Maximum(dict(fixed), {}, loglik, error, converged=True)
+    """Estimate the parameters that are not `fixed`.
 
-    _check_informative(returns)
-    scale = _typical_size(returns)
-    surface = Surface(model, returns / scale, model.rescale(fixed, 1 / scale), key, with_prior=with_prior)
-    units = np.array([p.spread for p in surface.free]) / math.sqrt(surface.series.observations)
-    cold = model.typical() | {"mu": float(np.nanmedian(returns)) / scale}
-    point = _climb_lower_bound(surface, surface.point(cold | model.rescale(start or {}, 1 / scale)), units)
-    _, error = surface.loglik(point, math.inf)
-    surface.widen(min(math.ceil((error / 0.08) ** 2), 8) if math.isfinite(error) else 1)
-    point, errors, converged = _refine(surface, point, units)
-    loglik, error = surface.loglik(point, _TARGET_ERROR)
+    `with_prior` adds each parameter's weak prior, and `at_mode` samples from Laplace's density.
+    """
+    space = Space(model, returns, fixed or {}, design)
+    surface = Surface(space, key, with_prior=with_prior)
+    with np.errstate(all="ignore"):  # a search passes through absurd values, and is told so by the result
+        point = climb(surface, start) if space.free else np.empty(0)
+        if at_mode:
+            surface.sample_at_mode()
+        errors, converged = np.empty(0), True
+        if space.free:
+            _, error = surface.loglik(point, math.inf)
+            if not error < _NOISIEST and surface.can_filter():
+                surface.use_filter()
+            else:
+                surface.widen(min(math.ceil((error / 0.08) ** 2), 8) if math.isfinite(error) else 1)
+            point, errors, converged = _refine(surface, point)
+            if surface.can_filter() and (not converged or np.isnan(errors).all()):
+                surface.use_filter()
+                point, errors, converged = _refine(surface, point)
+        loglik, error = surface.loglik(point, target_error)
+        if not error < max(_NOISIEST / 2, target_error) and surface.can_filter():
+            surface.use_filter()
+            loglik, error = surface.loglik(point, target_error)
     if not math.isfinite(loglik + error):
-        raise CannotFit("the likelihood is not finite near its maximum")
-
-    above, below = surface.params(point + 1e-6), surface.params(point - 1e-6)
-    stderr = {
-        p.name: (above[p.name] - below[p.name]) / 2e-6 * e
-        for p, e in zip(surface.free, errors.tolist(), strict=True)
-    }
-    params = model.rescale(surface.params(point), scale) | fixed
-    loglik -= surface.series.observations * math.log(scale)
-    return Maximum(params, model.rescale(stderr, scale), loglik, error, converged)
+        raise CannotFit("the likelihood is not finite at the estimate")
+    return Maximum(space.params(point), space.standard_errors(point, errors), loglik, error, converged)

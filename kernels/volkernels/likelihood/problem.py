@@ -9,9 +9,10 @@ from volkernels.models.base import LARGEST_Z, LOCATION, SCALE, Model, Params
 
 
 class Series:
-    def __init__(self, returns: Floats) -> None:
+    def __init__(self, returns: Floats, design: Floats | None = None) -> None:
+        """`design` holds the regressors, a row for each return."""
         observed = ~np.isnan(returns)
-        self.values = np.where(observed, returns, 0.0)
+        self.values, self.design = np.where(observed, returns, 0.0), design
         self.seen = observed.astype(np.float32)
         self.size = len(returns)
         self.observations = int(observed.sum())
@@ -20,18 +21,27 @@ class Series:
 
 class Problem:
     def __init__(self, model: Model, params: Params, series: Series) -> None:
-        row = model.constants(params)
+        row, self.dynamics = model.prepare(params)
         self.series = series
         self.equations = equations = model.equations.load(row)
-        z = (series.values - row[LOCATION]) / row[SCALE]
+        values, log_scales = series.values - row[LOCATION], series.observations * math.log(row[SCALE])
+        self.scales: Floats | float = row[SCALE]
+        if model.regressors and series.design is not None:
+            shifts, scales = model.regressors.effects(model.regressors.coefficients(params), series.design)
+            values, self.scales = values - shifts, row[SCALE] * scales
+            log_scales += float(np.log(scales) @ series.seen)
+        z = values / self.scales
         self.z = np.clip(z, -LARGEST_Z, LARGEST_Z).astype(np.float32) * series.seen
+        self.log_jacobian = -log_scales
+
+        # The rest describes a state with one element.
         self.initial_precision = float(equations.initial_sd()) ** -2
         observed, idle = (np.float32(float(sd) ** -2) for sd in (equations.step_sd(), equations.idle_sd()))
         self.step_precision = np.where(series.seen > 0, observed, idle)
         self.step_precision[-1] = 0  # the last state has no successor
         # Normalising constants of the joint density. Its powers of 2 pi cancel the importance density's.
-        self.constant = 0.5 * (
+        self.constant = self.log_jacobian + 0.5 * (
             math.log(self.initial_precision)
             + series.observed_steps * math.log(observed)
             + (series.size - 1 - series.observed_steps) * math.log(idle)
-        ) - series.observations * math.log(row[SCALE])
+        )

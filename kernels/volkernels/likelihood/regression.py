@@ -16,7 +16,7 @@ from volkernels.arrays import HALF, ZERO, Floats, Singles
 from volkernels.jit import inline, vector_kernel
 from volkernels.models.base import Equations
 
-_TILE = 256
+TILE = 256
 _nodes, _weights = np.polynomial.hermite_e.hermegauss(6)
 _NODES = _nodes.astype(np.float32)
 _WEIGHTS = (np.polynomial.hermite_e.hermevander(_nodes, 3).T * _weights / _weights.sum()).astype(np.float32)
@@ -32,11 +32,11 @@ VALUE, STEP, STEP_SHIFT, STEP_CURVE, LINEAR, QUADRATIC, CUBIC = TERMS = range(7)
 
 
 def workspace() -> Singles:
-    return np.zeros((2 * _COUNT, _TILE), np.float32)
+    return np.zeros((2 * _COUNT, TILE), np.float32)
 
 
 @inline
-def _evaluate(model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Singles, work: Singles) -> None:
+def evaluate(model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Singles, work: Singles) -> None:
     for k in range(_COUNT):
         densities, steps, node = work[k], work[_COUNT + k], _NODES[k]
         for t in range(len(z)):
@@ -47,7 +47,7 @@ def _evaluate(model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Si
 
 
 @inline
-def _integrate(work: Singles, row: int, degree: int, out: Singles) -> None:
+def integrate(work: Singles, row: int, degree: int, out: Singles) -> None:
     """out = E[f(x) He_degree(x)], from f at the nodes in the rows of `work` that start at `row`."""
     w = _WEIGHTS[degree]
     for t in range(len(out)):
@@ -60,15 +60,15 @@ def project(
     model: Equations, z: Singles, seen: Singles, moments: Singles, terms: Singles, work: Singles
 ) -> None:
     """Fill `terms`. Where a return is missing, z and `seen` are 0."""
-    for first in range(0, len(z), _TILE):
-        tile = slice(first, min(first + _TILE, len(z)))
-        _evaluate(model, z[tile], seen[tile], moments[MEAN][tile], moments[SD][tile], work)
+    for first in range(0, len(z), TILE):
+        tile = slice(first, min(first + TILE, len(z)))
+        evaluate(model, z[tile], seen[tile], moments[MEAN][tile], moments[SD][tile], work)
         size = len(z[tile])
         steps, shifts, values = terms[STEP][tile], terms[STEP_SHIFT][tile], terms[VALUE][tile]
         next_means, next_shifts = moments[NEXT_MEAN][tile], moments[NEXT_SHIFT][tile]
         next_noises, precisions = moments[NEXT_NOISE][tile], moments[STEP_PRECISION][tile]
         for degree in range(3):
-            _integrate(work, _COUNT, degree, terms[STEP + degree][tile])
+            integrate(work, _COUNT, degree, terms[STEP + degree][tile])
         for k in range(_COUNT):
             at_node, rests, node = work[_COUNT + k], work[k], _NODES[k]
             for t in range(size):
@@ -76,7 +76,7 @@ def project(
                 miss = next_means[t] - steps[t] + (next_shifts[t] - shifts[t]) * node
                 rests[t] += precisions[t] * curved * (miss - HALF * curved)
         for degree in range(4):
-            _integrate(work, 0, degree, terms[LINEAR + degree - 1 if degree else VALUE][tile])
+            integrate(work, 0, degree, terms[LINEAR + degree - 1 if degree else VALUE][tile])
         for t in range(size):
             miss, tilt = next_means[t] - steps[t], next_shifts[t] - shifts[t]
             values[t] -= HALF * precisions[t] * (miss * miss + tilt * tilt + next_noises[t])

@@ -1,13 +1,4 @@
-"""The Monte Carlo likelihood: antithetic draws of the whole path from the importance density.
-
-A path's weight is a product over time, so the variance of the plain average grows exponentially
-with length. But the weights of blocks that are not neighbours are all but independent, since the
-smoothed path forgets within some tens of ticks. With w_b the weight of block b,
-
-    log E[prod w_b] = sum log E[w_b w_{b+1}] - sum over inner blocks of log E[w_b]
-
-and the variance of this estimate grows only linearly. A series of at most two blocks gets the plain average.
-"""
+"""Antithetic draws of the whole path of one factor, from the skewed importance density."""
 
 import math
 
@@ -16,24 +7,18 @@ import numpy as np
 from volkernels.arrays import HALF, ONE, ZERO, Floats, Singles, f32
 from volkernels.jit import vector_kernel
 from volkernels.likelihood import regression
-from volkernels.likelihood.importance import GaussianPath
+from volkernels.likelihood.importance import GaussianPath, ImportanceFitter
 from volkernels.likelihood.problem import Problem
+from volkernels.likelihood.weights import PAIRS, Weights
 from volkernels.models.base import Equations
 from volkernels.simd.functions import log
 from volkernels.simd.instructions import maximum, minimum
 
 BLOCK = 1024
-PAIRS = 32
-"""Antithetic pairs in one sheet of normal draws."""
 
 # Rows of a chain. With x the previous deviation from the mean, and c the same held within +-LIMIT,
 # the next deviation is normal with mean SLOPE x + BEND c^2 + OFFSET and sd SPREAD (1 + FLARE c).
 _MEAN, _SLOPE, _BEND, _OFFSET, _SPREAD, _FLARE, _LIMIT = _CHAIN = range(7)
-
-
-def draw_sheet(rng: np.random.Generator, size: int) -> Singles:
-    """Standard normals, time by pair. Reusing a sheet makes the likelihood smooth in the parameters."""
-    return rng.standard_normal((size, PAIRS), np.float32)
 
 
 @vector_kernel
@@ -105,13 +90,12 @@ def _block_log_weights(
                 sums[d], flares[d], last[d] = ZERO, ONE, deviation[d]
 
 
-class Sampler:
+class Sampler(Weights):
     def __init__(self, problem: Problem, path: GaussianPath, terms: Singles) -> None:
         self._problem = problem
-        self._constant = problem.constant + 0.5 * path.log_determinant
+        super().__init__(problem.constant + 0.5 * path.log_determinant)
         self._chain = np.empty((len(_CHAIN), problem.series.size), np.float32)
         _skew(path.slope, path.noise, path.moments, terms, self._chain)
-        self._log_weights: list[Floats] = []
         # The density knows what later returns say about a block's last state, and the block's own
         # terms do not. Moving that quadratic across each border leaves the path's weight as it is,
         # and every block's weight nearly constant.
@@ -121,12 +105,7 @@ class Sampler:
         self._future_slope = precision * persistence * (path.mean[t + 1] - terms[regression.STEP, t])
         self._future_curve = -0.5 * (precision * persistence**2 - path.slope[t + 1] ** 2 / path.noise[t + 1])
 
-    @property
-    def sheets(self) -> int:
-        return len(self._log_weights)
-
     def add(self, sheet: Singles) -> None:
-        """Weigh the paths that this sheet of normals yields."""
         problem = self._problem
         out, ends = np.zeros((2, math.ceil(problem.series.size / BLOCK), 2 * PAIRS))
         work = np.zeros((5, 2 * PAIRS), np.float32)
@@ -135,23 +114,9 @@ class Sampler:
         handover = ends[:-1] * (self._future_slope + self._future_curve * ends[:-1])
         out[:-1] += handover
         out[1:] -= handover
-        self._log_weights.append(out.reshape(-1, 2, PAIRS))
-
-    def estimate(self) -> tuple[float, float]:
-        """The log-likelihood and its Monte Carlo standard deviation, from all sheets so far."""
-        blocks = np.concatenate(self._log_weights, axis=2)
-        joint, joint_excess = _log_means(blocks[:-1] + blocks[1:] if len(blocks) > 1 else blocks)
-        inner, inner_excess = _log_means(blocks[1:-1])
-        pairs = blocks.shape[2]
-        variance = float((joint_excess.sum(axis=0) - inner_excess.sum(axis=0)).var(ddof=1)) / pairs
-        # The log of a mean is too low by half the mean's relative variance.
-        bias = 0.5 * float((joint_excess**2).sum() - (inner_excess**2).sum()) / (pairs * (pairs - 1))
-        return joint - inner + bias + self._constant, math.sqrt(variance)
+        self.sheets.append(out)
 
 
-def _log_means(log_weights: Floats) -> tuple[float, Floats]:
-    """The sum over rows of the log mean weight, and each pair's weight relative to its row's mean."""
-    peak = log_weights.max(axis=(1, 2), keepdims=True, initial=-np.inf)
-    weights = np.exp(log_weights - peak).mean(axis=1)
-    means = weights.mean(axis=1, keepdims=True)
-    return float(peak.sum() + np.log(means).sum()), weights / means - 1
+class ScalarFitter(ImportanceFitter):
+    def sampler(self, problem: Problem, start: GaussianPath | None = None) -> Sampler:
+        return Sampler(problem, self.fit(problem, start)[0], self.terms)

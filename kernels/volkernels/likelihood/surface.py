@@ -1,94 +1,109 @@
 """The log-likelihood of one series as a function of the free parameters."""
 
 import math
+from typing import Any, Protocol
 
 import numpy as np
 
 from volkernels.arrays import Floats
-from volkernels.likelihood import sampling
-from volkernels.likelihood.importance import GaussianPath, ImportanceFitter
-from volkernels.likelihood.problem import Problem, Series
-from volkernels.models.base import Model, Params
+from volkernels.filters.bank import filter_series
+from volkernels.likelihood.problem import Problem
+from volkernels.likelihood.sampling import ScalarFitter
+from volkernels.likelihood.space import Space
+from volkernels.likelihood.twisted import TwistedFitter
+from volkernels.likelihood.weights import PAIRS, Weights, draw_sheet
 from volkernels.simd.counter import generator
 
 _MOST_SHEETS = 64
 _MOST_DRAWN_STATES = 200_000_000
 
 
+class Fitter(Protocol):
+    """Fits importance densities. One that has been fitted is a good start for the next."""
+
+    def fit(self, problem: Problem, start: Any = None) -> tuple[Any, float]:
+        """The density, and its deterministic lower bound on the log-likelihood."""
+
+    def lower_bound(self, problem: Problem, density: Any, /) -> float: ...
+
+    def sampler(self, problem: Problem, start: Any = None) -> Weights: ...
+
+
 class Surface:
-    """A point holds the parameters that are not fixed, each in its unbounded coordinate."""
+    def __init__(self, space: Space, key: int, *, with_prior: bool = False) -> None:
+        self.space, self._key, self._with_prior = space, key, with_prior
+        size, dimension = space.series.size, space.model.dimension
+        self._fitter: Fitter = ScalarFitter(size) if dimension == 1 else TwistedFitter(size, dimension)
+        self._density: Any = None
+        self._filtering = False
+        self._rows = size * dimension
+        self._sheets = [draw_sheet(generator(key), self._rows)]
 
-    def __init__(self, model: Model, returns: Floats, fixed: Params, key: int, *, with_prior: bool) -> None:
-        self.model, self.series, self._fixed, self._key = model, Series(returns), fixed, key
-        self.free = [parameter for parameter in model.parameters if parameter.name not in fixed]
-        self.lower, self.upper = (np.array([p.to_free(p.search[side]) for p in self.free]) for side in (0, 1))
-        self._prior_mean = self.point(model.typical())
-        self._prior_precision = np.array([p.prior_sd**-2 * with_prior for p in self.free])
-        self._fitter = ImportanceFitter(self.series.size)
-        self._path: GaussianPath | None = None
-        self._sheets = [sampling.draw_sheet(generator(key), self.series.size)]
+    def sample_at_mode(self) -> None:
+        """From now on use Laplace's density. It has no lower bound."""
+        self._fitter = TwistedFitter(self.space.series.size, self.space.model.dimension, at_mode=True)
+        self._density = None
 
-    def point(self, params: Params) -> Floats:
-        return np.array([p.to_free(min(max(params[p.name], p.search[0]), p.search[1])) for p in self.free])
+    def can_filter(self) -> bool:
+        return isinstance(self._fitter, ScalarFitter) and not self._filtering
 
-    def params(self, point: Floats) -> Params:
-        values = {
-            p.name: p.from_free(x) for p, x in zip(self.free, point.tolist(), strict=True)
-        } | self._fixed
-        return {name: values[name] for name in self.model.names}
+    def use_filter(self) -> None:
+        """From now on sum the particle filter's scores. With one factor that is exact, but slower.
 
-    def _problem(self, point: Floats) -> Problem:
-        return Problem(self.model, self.params(point), self.series)
+        It takes over where the path's posterior is too far from normal: jumps give it two peaks.
+        """
+        self._filtering = True
 
-    def _log_prior(self, point: Floats) -> float:
-        return -0.5 * float(self._prior_precision @ (point - self._prior_mean) ** 2)
+    def _filtered(self, point: Floats, key: int) -> float:
+        space, series = self.space, self.space.series
+        design = None if series.design is None else np.vstack([series.design, series.design[-1:]])
+        returns = np.where(series.seen > 0, series.values, np.nan)
+        return float(np.nansum(filter_series(space.model, space.inner(point), returns, key, design)["log_score"]))
 
     def lower_bound(self, point: Floats) -> tuple[float, Floats]:
         """The importance density's deterministic bound on the objective, and its gradient.
 
         The density maximises the bound, so holding it still does not change the gradient.
         """
-        self._path, bound = self._fitter.fit(self._problem(point), self._path)
-        gradient = -self._prior_precision * (point - self._prior_mean)
+        space = self.space
+        self._density, bound = self._fitter.fit(space.problem(point), self._density)
+        prior, gradient = space.log_prior(point) if self._with_prior else (0.0, np.zeros(len(point)))
         for index, nudge in enumerate(np.eye(len(point)) * 4e-3):
-            above, below = (
-                self._fitter.lower_bound(self._problem(point + s), self._path) for s in (nudge, -nudge)
-            )
+            above, below = (self._fitter.lower_bound(space.problem(point + s), self._density) for s in (nudge, -nudge))
             gradient[index] += (above - below) / (2 * nudge[index])
-        return bound + self._log_prior(point), gradient
+        return bound + prior, gradient
 
     def objective(self, point: Floats) -> float:
         """The Monte Carlo log-likelihood, on the same draws at every point, plus the log prior if any."""
-        sampler = self._sampler(point)
+        prior = self.space.log_prior(point)[0] if self._with_prior else 0.0
+        if self._filtering:
+            return self._filtered(point, self._key) + prior
+        sampler = self._fitter.sampler(self.space.problem(point), self._density)
         for sheet in self._sheets:
             sampler.add(sheet)
-        return sampler.estimate()[0] + self._log_prior(point)
-
-    def _sampler(self, point: Floats) -> sampling.Sampler:
-        problem = self._problem(point)
-        path, _ = self._fitter.fit(problem, self._path)
-        return sampling.Sampler(problem, path, self._fitter.terms)
+        return sampler.estimate()[0] + prior
 
     def centre_on(self, point: Floats) -> None:
         """Start later importance densities from the one at this point."""
-        self._path, _ = self._fitter.fit(self._problem(point), self._path)
+        self._density, _ = self._fitter.fit(self.space.problem(point), self._density)
 
     def widen(self, sheets: int) -> None:
         """Let `objective` use this many sheets of draws, as far as memory allows."""
-        affordable = _MOST_DRAWN_STATES // (4 * sampling.PAIRS * self.series.size)
-        for index in range(len(self._sheets), min(sheets, affordable)):
-            self._sheets.append(sampling.draw_sheet(generator(self._key, index), self.series.size))
+        for index in range(len(self._sheets), min(sheets, _MOST_DRAWN_STATES // (4 * PAIRS * self._rows))):
+            self._sheets.append(draw_sheet(generator(self._key, index), self._rows))
 
     def loglik(self, point: Floats, target_error: float) -> tuple[float, float]:
         """The log-likelihood and its error, from draws that played no part in choosing the point."""
-        sampler = self._sampler(point)
+        if self._filtering:
+            values = np.array([self._filtered(point, self._key ^ run) for run in (1, 2, 3, 4)])
+            return float(values.mean()) + self.space.log_jacobian, float(values.std(ddof=1)) / 2
+        sampler = self._fitter.sampler(self.space.problem(point), self._density)
         rng = generator(self._key, _MOST_SHEETS)
-        most = min(_MOST_SHEETS, max(2, _MOST_DRAWN_STATES // (2 * sampling.PAIRS * self.series.size)))
-        wanted = 2
+        most, wanted = min(_MOST_SHEETS, max(2, _MOST_DRAWN_STATES // (2 * PAIRS * self._rows))), 2
         while True:
-            while sampler.sheets < wanted:
-                sampler.add(sampling.draw_sheet(rng, self.series.size))
+            while len(sampler.sheets) < wanted:
+                sampler.add(draw_sheet(rng, self._rows))
             value, error = sampler.estimate()
             if not error > target_error or wanted == most:
-                return value, error
+                return value + self.space.log_jacobian, error
             wanted = min(most, math.ceil(wanted * min((error / target_error) ** 2, 4)))

@@ -1,17 +1,22 @@
 """What algorithms may ask of a model.
 
-Every model is a location-scale family: its equations see z = (y - mu) / sigma, in float32, and the
-latent log variance h. Algorithms apply mu and sigma themselves, in float64.
+A model's equations see z = (y - location) / scale, in float32, and the latent log variance h.
+Algorithms apply mu, sigma and the regressors themselves, in float64. h is the first element of a state
+
+    x_{t+1} = transition x_t + loading step_mean(z_t, h_t) + noise xi_t,    xi_t standard normal
+
+With one factor the state is h alone, and `step_mean` is all of its next mean.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from volkernels.arrays import Floats
 from volkernels.models.parameters import Parameter
+from volkernels.models.regressors import Regressors
 
 Params = dict[str, float]
 
@@ -36,34 +41,45 @@ class Equations(Protocol):
     def tail(self, z: float, h: float) -> float:
         """P(Z_t <= z | h_t) for a negative z, else P(Z_t > z | h_t)."""
 
-    def volatility(self, h: float) -> float:
-        """Standard deviation of z_t given h_t. It must rise with h."""
+    def volatility(self, z: float, h: float) -> float:
+        """What is reported as the volatility of z_t. It must rise with h."""
 
-    def step_mean(self, z: float, h: float) -> float:
-        """Mean of the normal h_{t+1} given z_t and h_t."""
+    def mean(self, h: float) -> float:
+        """Of z_t given h_t."""
+
+    def second_moment(self, h: float) -> float: ...
+
+    def jump_probability(self, z: float, h: float) -> float: ...
+
+    def step_mean(self, z: float, h: float) -> float: ...
 
     def step_sd(self) -> float:
-        """Its standard deviation."""
+        """With one factor, the standard deviation of h_{t+1} given z_t and h_t."""
 
     def idle_mean(self, h: float) -> float:
-        """Mean of the normal h_{t+1} when z_t is missing."""
+        """Takes the place of `step_mean` when z_t is missing."""
 
-    def idle_sd(self) -> float:
-        """Its standard deviation."""
-
-    def draw(self, h: float, rng: np.random.Generator, bound: float) -> tuple[float, float, float]:
-        """Draw h_{t+1}, its shock limited to +-bound; also the mean and variance of z_t, normal given it."""
+    def idle_sd(self) -> float: ...
 
 
-class ErrorLaw(Protocol):
-    """The law of z_t / volatility(h_t), in float64."""
+class Dynamics(NamedTuple):
+    """The matrices of the state's equation. Noise matrices are square roots of covariances."""
 
-    def pdf(self, x: Floats) -> Floats: ...
+    transition: Floats
+    loading: Floats
+    noise: Floats
+    idle_noise: Floats
+    initial_noise: Floats
 
-    def cdf(self, x: Floats) -> Floats: ...
 
-    def partial_mean(self, x: Floats) -> Floats:
-        """E[X; X <= x]."""
+class LogSquares(NamedTuple):
+    """A model that is linear in log squared returns."""
+
+    dynamics: Callable[[Params], Dynamics]
+    """Here `loading` multiplies the error."""
+    error_quantiles: Callable[[Params, Floats], Floats]
+    spectrum: Callable[[Params, Floats], Floats] | None = None
+    """2 pi times the spectral density of h, where `dynamics` only approximates it."""
 
 
 @dataclass(frozen=True)
@@ -72,12 +88,23 @@ class Model:
     parameters: tuple[Parameter, ...]
     equations: Equations
     """A prototype: kernels call its `load` on a row of constants."""
-    constants: Callable[[Params], Floats]
-    error_law: Callable[[Params], ErrorLaw]
+    dimension: int
+    prepare: Callable[[Params], tuple[Floats, Dynamics]]
+    """Gives the row of constants and the state's matrices."""
+    draw: Callable[[Params, Floats, np.random.Generator], Floats]
+    """z_t for each h_t."""
+    regressors: Regressors
+    log_squares: LogSquares | None = None
+    other_starts: tuple[Params, ...] = ()
+    """Where else a search should begin, because the likelihood may have several peaks."""
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
+
+    @property
+    def has_jumps(self) -> bool:
+        return "jump_prob" in self.names
 
     def typical(self) -> Params:
         return {parameter.name: parameter.typical for parameter in self.parameters}
@@ -85,14 +112,15 @@ class Model:
     def check_names(self, names: Iterable[str]) -> None:
         for name in names:
             if name not in self.names:
-                raise ValueError(
-                    f"model {self.name} has no parameter {name!r}; it has {', '.join(self.names)}"
-                )
+                raise ValueError(f"model {self.name} has no parameter {name!r}; it has {', '.join(self.names)}")
 
     def check_some(self, params: Mapping[str, float]) -> Params:
         """Validate values for any of the parameters."""
         self.check_names(params)
-        return {p.name: p.check(params[p.name]) for p in self.parameters if p.name in params}
+        checked = {p.name: p.check(params[p.name]) for p in self.parameters if p.name in params}
+        if checked.get("phi2", -1) >= checked.get("phi", 1):
+            raise ValueError("phi must exceed phi2: the first factor is the more persistent")
+        return checked
 
     def check_all(self, params: Mapping[str, float]) -> Params:
         """Validate a complete set of parameters."""
@@ -103,5 +131,5 @@ class Model:
 
     def rescale(self, params: Mapping[str, float], factor: float) -> Params:
         """The parameters that describe the same returns times `factor`."""
-        factors = {p.name: factor if p.has_units else 1.0 for p in self.parameters}
+        factors = {p.name: factor**p.units for p in self.parameters}
         return {name: value * factors[name] for name, value in params.items()}

@@ -55,3 +55,14 @@ def normal_tail(x: float) -> float:
     c = _MILLS
     ratio = c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * (c[4] + u * (c[5] + u * (c[6] + u * c[7]))))))
     return u * ratio * exp(-HALF * x * x)
+
+
+@inline
+def lambert_w(x: float) -> float:
+    """The w >= -1 with w exp(w) = x, for x above -1 / e. Halley's steps from Winitzki's guess."""
+    guess = log(ONE + x)
+    w = guess * (ONE - log(ONE + guess) / (f32(2) + guess)) if x > f32(0.01) else x / (ONE + x)
+    for _ in range(3):
+        miss = w - x * exp(-w)
+        w -= miss / (ONE + w - HALF * (w + f32(2)) * miss / (ONE + w))
+    return w

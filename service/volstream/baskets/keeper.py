@@ -94,7 +94,7 @@ class Keeper:
         history = await self._fetch(basket.members, np.zeros(size, np.int64), self._window)
         length = round(basket.period_seconds * 1e9)
         job = BasketJob(basket.signed_weights(), length, self._window, *(part.tobytes() for part in history))
-        state = decode_state(msgspec.msgpack.decode(await self._estimate(job)))
+        state = decode_state(await self._estimate(job))
         tracker = await self._compute(lambda: Tracker(state, history, size))
         tracker.note_flags(history)
         self._tracker, self._updated_at = tracker, started

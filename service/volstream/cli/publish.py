@@ -28,7 +28,12 @@ def ticks_of(dataset: Dataset, report: Callable[[float], None] = lambda share: N
         for owner, place in zip(owners[part].tolist(), places[part].tolist(), strict=True):
             series = dataset.series[owner]
             time = None if series.times is None else series.times.item(place)
-            yield Tick(asset=series.name, time_unix_nanos=time, log_return=series.returns.item(place))
+            tick = Tick(asset=series.name, time_unix_nanos=time, log_return=series.returns.item(place))
+            if series.bars is not None:
+                tick.extras.high, tick.extras.low = series.bars[place].tolist()
+            for name, values in series.regressors.items():
+                tick.extras.regressors[name] = values.item(place)
+            yield tick
 
 
 async def _to_kafka(ticks: Iterator[Tick], settings: Settings) -> None:

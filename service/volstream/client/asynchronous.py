@@ -83,10 +83,10 @@ class AsyncClient:
         request = requests.forecast(asset, horizon, quantile_levels, risk_levels, points, grid_size)
         return cast(pb.GetForecastResponse, await self.call("GetForecast", request))
 
-    async def get_history(self, asset: str, limit: int = 0) -> pb.GetHistoryResponse:
+    async def get_history(self, asset: str, limit: int = 0, *, smooth: bool = False) -> pb.GetHistoryResponse:
         return cast(
             pb.GetHistoryResponse,
-            await self.call("GetHistory", pb.GetHistoryRequest(asset=asset, limit=limit)),
+            await self.call("GetHistory", pb.GetHistoryRequest(asset=asset, limit=limit, smooth=smooth)),
         )
 
     async def get_model(self, asset: str) -> pb.GetModelResponse:

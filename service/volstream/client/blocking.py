@@ -83,9 +83,9 @@ class Client:
         request = requests.forecast(asset, horizon, quantile_levels, risk_levels, points, grid_size)
         return cast(pb.GetForecastResponse, self.call("GetForecast", request))
 
-    def get_history(self, asset: str, limit: int = 0) -> pb.GetHistoryResponse:
+    def get_history(self, asset: str, limit: int = 0, *, smooth: bool = False) -> pb.GetHistoryResponse:
         return cast(
-            pb.GetHistoryResponse, self.call("GetHistory", pb.GetHistoryRequest(asset=asset, limit=limit))
+            pb.GetHistoryResponse, self.call("GetHistory", pb.GetHistoryRequest(asset=asset, limit=limit, smooth=smooth))
         )
 
     def get_model(self, asset: str) -> pb.GetModelResponse:

@@ -12,7 +12,7 @@ import grpc
 from volstream.ticks import times
 from volstream.v1 import estimates_pb2
 from volstream.v1 import service_pb2 as pb
-from volstream.v1.ticks_pb2 import Tick
+from volstream.v1.ticks_pb2 import Tick, TickExtras
 
 TickLike = Tick | Mapping[str, Any]
 """A message, or a mapping with the keys of a JSON tick."""
@@ -61,6 +61,8 @@ def _tick(given: TickLike) -> Tick:
         tick.time_unix_nanos = (
             times.from_epoch(time) if isinstance(time, int | float) else times.from_text(str(time))
         )
+    if extras := {name: given[name] for name in ("high", "low", "regressors") if given.get(name)}:
+        tick.extras.CopyFrom(TickExtras(**extras))
     return tick
 
 

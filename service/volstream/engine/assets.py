@@ -1,35 +1,31 @@
-"""Assets, and the groups that hold the numbers of all assets with the same model."""
+"""An asset: what is its own, and a view of its rows in its group's arrays."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
-from volkernels.arrays import Floats, Ints, Record, Records
-from volkernels.filters.bank import FilterBank
-from volkernels.filters.stream import ESTIMATE
-from volkernels.models.base import SCALE, Model, Params
-from volstream.engine import health, history, refits
+from volkernels.arrays import Floats, Record, Records
+from volkernels.filters import guard
+from volkernels.models.base import LOCATION, SCALE, Params
+from volstream import limits
+from volstream.engine.history import carried_field
 from volstream.engine.inputs import Fit
 from volstream.engine.rules import Rule
 
-LEDGER = np.dtype(
-    [
-        *ESTIMATE.descr,  # the latest
-        ("time", "<i8"),
-        ("heard", "<f8"),  # seconds since the epoch when the latest tick was applied
-        ("sequence", "<i8"),
-        ("flags", "<i8"),
-        ("first", "<i8"),  # no tick before this one is in the history, whatever the window
-        ("refit_at", "<i8"),  # scored ticks at the latest refit, adopted or not
-        ("surprised_at", "<i8"),
-        ("failed_refits", "<i8"),
-    ]
-)
-_REPLAYED = 500
-"""Ticks filtered again under new parameters. A filter forgets its start in far fewer."""
+if TYPE_CHECKING:
+    from volstream.engine.group import Group
+
+VERDICTS = {
+    guard.SUSPECTED: "pending",
+    guard.CONFIRMED: "confirmed",
+    guard.ISOLATED: "isolated",
+    guard.REVERSED: "reversed",
+    guard.NEW_LEVEL: "new_level",
+}
 
 
 class Version(Struct, frozen=True):
@@ -53,6 +49,22 @@ class Profile(Struct, frozen=True):
     """Pinned by the settings."""
 
 
+class Suspect(Struct, frozen=True):
+    count: int
+    time: int
+    value: float
+    verdict: str
+
+
+class Window(NamedTuple):
+    """An asset's recent ticks, as its model should see them."""
+
+    points: Records
+    returns: Floats
+    design: Floats | None
+    """A row of regressors for each return, and one for the next."""
+
+
 @dataclass(slots=True, eq=False)
 class Asset:
     name: str
@@ -62,6 +74,7 @@ class Asset:
     profile: Profile
     versions: tuple[bytes, ...] = ()
     """Encoded, since thousands of assets hold many each and they are seldom read."""
+    suspects: tuple[Suspect, ...] = ()
     last_time: int | None = None
     last_price: float | None = None
     refit_error: str = ""
@@ -79,10 +92,14 @@ class Asset:
         return int(self.group.bank.states["count"][self.slot])
 
     @property
+    def basis(self) -> tuple[int, int, int]:
+        """Changes whenever a fit that is under way becomes outdated."""
+        return self.profile.origin, self.profile.version, int(self.state["level_since"])
+
+    @property
     def pinned(self) -> tuple[str, ...]:
-        return tuple(
-            n for n in self.group.model.names if n in self.profile.pinned or n in self.profile.configured
-        )
+        profile = self.profile
+        return tuple(n for n in self.group.model.names if n in profile.pinned or n in profile.configured)
 
     @property
     def has_free_parameters(self) -> bool:
@@ -91,8 +108,12 @@ class Asset:
 
     @property
     def params(self) -> Params:
-        # Until it is fitted or set, sigma is the filter's running estimate.
-        return self.profile.params | {"sigma": float(self.group.bank.constants[self.slot, SCALE])}
+        """While the filter learns the scale, sigma is its running estimate, and what has units follows it."""
+        row, given = self.group.bank.rows.constants[self.slot].tolist(), self.profile.params
+        if (row[LOCATION], row[SCALE]) == (given["mu"], given["sigma"]):
+            return given
+        scaled = given | self.group.model.rescale({n: given[n] for n in self.group.model.names if n in given}, row[SCALE] / given["sigma"])
+        return scaled | {"mu": row[LOCATION], "sigma": row[SCALE]} | {name: given[name] for name in self.pinned if name in given}
 
     def history(self, limit: int = 0) -> Records:
         """The latest `limit` points, or all that are kept."""
@@ -100,105 +121,30 @@ class Asset:
         first = max(count - min(limit or window, window), int(self.ledger["first"]))
         return self.group.history.read(self.slot, first, count)
 
+    def note_verdict(self, estimate: Record, time: int, value: float) -> Suspect:
+        verdict, count = VERDICTS[estimate["verdict"]], int(estimate["count"])
+        judged = [Suspect(s.count, s.time, s.value, verdict) for s in self.suspects if s.verdict == "pending"]
+        if verdict in ("pending", "reversed", "new_level"):
+            judged.append(Suspect(count, time, value, verdict))
+        settled = [suspect for suspect in self.suspects if suspect.verdict != "pending"]
+        self.suspects = (*settled, *judged)[-limits.SUSPECTS :]
+        return judged[-1]
 
-class Group:
-    def __init__(self, model: Model, window: int) -> None:
-        self.model = model
-        self.bank = FilterBank(model)
-        self.history = history.History(window)
-        self.ledger = np.zeros(1, LEDGER)
-        self.assets: list[Asset | None] = []
-        self._free: list[int] = []
-
-    def add(self, name: str, rule: Rule, profile: Profile) -> Asset:
-        if not self._free:
-            self._free.append(len(self.assets))
-            self.assets.append(None)
-            self.bank.reserve(len(self.assets))
-            self.history.reserve(len(self.assets))
-            if extra := len(self.bank.states) - len(self.ledger):
-                self.ledger = np.concatenate([self.ledger, np.zeros(extra, LEDGER)])
-        slot = self._free.pop()
-        self.assets[slot] = asset = Asset(name, self, slot, rule, profile)
-        return asset
-
-    def remove(self, asset: Asset) -> None:
-        self.assets[asset.slot] = None
-        self.ledger[asset.slot] = 0
-        self._free.append(asset.slot)
-
-    def occupied(self) -> Ints:
-        return np.flatnonzero(self.ledger["flags"] | self.ledger["sequence"])
-
-    def named(self, slots: Ints) -> list[Asset]:
-        return [asset for slot in slots.tolist() if (asset := self.assets[slot]) is not None]
-
-    def start_filter(self, asset: Asset, key: int, *, learns_scale: bool) -> None:
-        self.bank.reset(
-            asset.slot, asset.profile.params, key, learns_scale=learns_scale, zero_limit=health.ZERO_RUN
-        )
-
-    def advance(self, slots: Ints, times: Ints, returns: Floats, now: float) -> tuple[Ints, Records]:
-        """Apply ticks. Gives the slots that they touched, and each tick's estimate."""
-        estimates = self.bank.advance(slots, returns)
-        touched, last_reversed, ticks = np.unique(slots[::-1], return_index=True, return_counts=True)
-        last = len(slots) - 1 - last_reversed
-
-        counts, points = estimates["count"], history.points(times, returns, estimates)
-        if ticks.max() > self.history.window:
-            kept = counts > self.bank.states["count"][slots] - self.history.window
-            self.history.write(slots[kept], counts[kept] - 1, points[kept])
-        else:
-            self.history.write(slots, counts - 1, points)
-
-        ledger, states, latest = (
-            self.ledger.take(touched),
-            self.bank.states.take(touched),
-            estimates.take(last),
-        )
-        for name in ESTIMATE.names or ():
-            ledger[name] = latest[name]
-        ledger["time"], ledger["heard"] = times[last], now
-        ledger["sequence"] += ticks
-        ledger["flags"] = health.assess(states, ledger)
-        self.ledger.put(touched, ledger)
-        surprised = slots[refits.surprising(estimates)]
-        self.ledger["surprised_at"][surprised] = self.bank.states["scored"][surprised]
-        return touched, estimates
-
-    def refilter(self, asset: Asset, *, learns_scale: bool) -> None:
-        """Put the asset's profile in force, as if its recent ticks had been filtered under it.
-
-        h is measured from sigma, so keeping the particles would scale volatility by the change in sigma.
-        """
-        returns = asset.history(_REPLAYED)["return"].astype(float)
-        before = asset.state.copy()
-        self.start_filter(asset, int(before["key"]), learns_scale=learns_scale)
-        state, ledger = asset.state, asset.ledger
-        state["count"] = before["count"] - len(returns)
-        estimates = self.bank.advance(np.full(len(returns), asset.slot), returns)
-        state["scored"], state["zero_run"] = before["scored"], before["zero_run"]
-        # The latest score and pit stay those of the forecast that was made.
-        for name in ("volatility", "low", "high", "next_volatility", "ess") if len(returns) else ():
-            ledger[name] = estimates[name][-1]
-        ledger["sequence"] += 1
-        self.reassess(asset)
-
-    def reassess(self, asset: Asset) -> None:
-        row = slice(asset.slot, asset.slot + 1)
-        flags = self.ledger["flags"][row]
-        flags[:] = flags & health.SILENT | health.assess(self.bank.states[row], self.ledger[row])
-
-    def mark_silent(self, now: float, least_seconds: float) -> Ints:
-        """Flag assets that have been quiet that long, and for five times their usual gap."""
-        slots = self.occupied()
-        silence, flags = now - self.ledger["heard"][slots], self.ledger["flags"][slots]
-        quiet = (silence > least_seconds) & (flags & health.SILENT == 0) & (self.ledger["count"][slots] > 0)
-        slots, silence = slots[quiet], silence[quiet]
-        counts = self.ledger["count"][slots]
-        gaps = np.minimum(counts - 1 - self.ledger["first"][slots], 20)
-        earlier = self.history.gather(slots, counts - 1 - gaps)["time"]
-        usual = (self.ledger["time"][slots] / 1e9 - earlier / 1e9) / np.maximum(gaps, 1)
-        silent = slots[silence > 5 * usual]
-        self.ledger["flags"][silent] |= health.SILENT
-        return np.asarray(silent)
+    def window(self, limit: int = 0, *, with_pending: bool = True) -> Window:
+        """Since the latest change of level, and with retracted ticks as missing."""
+        points, regressors = self.history(limit and limit + 1), self.group.model.regressors
+        first, returns, design = self.count - len(points), points["used"].astype(float), None
+        for suspect in self.suspects:
+            dropped = suspect.verdict in ("isolated", "reversed") or (suspect.verdict == "pending" and not with_pending)
+            if dropped and suspect.count > first:
+                returns[suspect.count - 1 - first] = np.nan
+        if regressors:
+            carried = np.zeros((len(points) + 1, len(regressors.carried)))
+            for index, column in enumerate(regressors.carried):
+                carried[1:, index] = points[carried_field(column)]
+                if column == "lag":
+                    carried[1:, index][np.isnan(returns)] = 0
+            design = regressors.design(np.append(points["time"], self.ledger["next_time"]), carried)
+        # The oldest point's regressors came with a tick that has left the window.
+        skipped = max(int(self.state["level_since"]) - first, int(first > 0 and (bool(regressors) or len(points) > limit > 0)))
+        return Window(points[skipped:], returns[skipped:], None if design is None else design[skipped:])

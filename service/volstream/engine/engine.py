@@ -1,20 +1,23 @@
 """The state of one input partition. The same ticks and commands, in the same order, give the same bits."""
 
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from volkernels.arrays import Ints, Records
+from volkernels.arrays import Floats, Ints, Records
+from volkernels.filters.feed import NO_TIME
 from volkernels.models.base import Model, Params
 from volkernels.simd.counter import stream_key
 from volstream import limits
 from volstream.engine import health, refits
-from volstream.engine.assets import Asset, Group, Profile, Version
-from volstream.engine.inputs import Adopt, Command, Delete, Fit, Refusal, Reset, SetParameters, Tick
+from volstream.engine.assets import Asset, Profile, Suspect, Version
+from volstream.engine.group import Arrivals, Group
+from volstream.engine.inputs import Adopt, Command, Delete, Extras, Fit, Refusal, Reset, SetParameters, Tick
 from volstream.engine.rules import Rules
 from volstream.settings import Settings
 
@@ -32,6 +35,7 @@ class Outcome:
     created: list[str] = field(default_factory=list)
     deleted: bool = False
     """Whether the change was a deletion."""
+    suspects: list[tuple[Asset, Suspect]] = field(default_factory=list)
     due: list[tuple[Asset, bool]] = field(default_factory=list)
     """Assets that want a refit, and whether urgently."""
 
@@ -48,31 +52,35 @@ class Engine:
 
     def group(self, model: Model) -> Group:
         if model.name not in self.groups:
-            self.groups[model.name] = Group(model, self.settings.window)
+            self.groups[model.name] = Group(model, self.settings)
         return self.groups[model.name]
 
     def apply(self, ticks: Iterable[Tick], now: float) -> Outcome:
         """`now`, in seconds, serves only to tell later which assets have gone silent."""
         outcome = Outcome()
-        batches: dict[Group, tuple[list[int], list[int], list[float]]] = {}
+        batches: defaultdict[Group, list[tuple[int, int, int, float, Extras | None]]] = defaultdict(list)
         for tick in ticks:
             try:
                 asset = self.assets.get(tick.asset) or self._discover(tick, outcome)
-                time, value = _admit(asset, tick)
+                batches[asset.group].append(_admit(asset, tick))
             except Refusal as refusal:
                 outcome.refused.append((tick, refusal.with_traceback(None)))
-                continue
-            slots, times, returns = batches.get(asset.group) or batches.setdefault(asset.group, ([], [], []))
-            slots.append(asset.slot)
-            times.append(time)
-            returns.append(value)
-        for group, (slots, times, returns) in batches.items():
-            touched, estimates = group.advance(np.array(slots), np.array(times), np.array(returns), now)
-            outcome.estimates.append(estimates)
-            outcome.changed += [asset.name for asset in group.named(touched)]
-            outcome.due += self.due(group, touched)
+        for group, admitted in batches.items():
+            if admitted:
+                *columns, extras = zip(*admitted, strict=True)
+                slots, times, own_times = np.array(columns[:3], np.int64)
+                self._advance(group, Arrivals(slots, times, own_times, np.array(columns[3], float), _carried(group, extras)), now, outcome)
         self.unsaved.update(outcome.changed)
         return outcome
+
+    def _advance(self, group: Group, arrivals: Arrivals, now: float, outcome: Outcome) -> None:
+        touched, urgencies, estimates = group.advance(arrivals, now)
+        outcome.estimates.append(estimates)
+        outcome.changed += [asset.name for asset in group.named(touched)]
+        outcome.due += self._wanting(group, touched, urgencies)
+        judged = np.flatnonzero(estimates["verdict"])
+        for k, asset in zip(judged.tolist(), group.named(arrivals.slots[judged]), strict=True):
+            outcome.suspects.append((asset, asset.note_verdict(estimates[k], arrivals.times.item(k), arrivals.returns.item(k))))
 
     def _discover(self, tick: Tick, outcome: Outcome) -> Asset:
         try:
@@ -93,34 +101,32 @@ class Engine:
         profile = Profile(
             rule.model.name, self.origins, 0, rule.model.typical() | known, tuple(pinned), rule.fixed
         )
-        self.assets[name] = asset = self.group(rule.model).add(name, rule, profile)
-        asset.group.start_filter(
-            asset, stream_key(self.settings.seed, name), learns_scale="sigma" not in known
-        )
+        key = stream_key(self.settings.seed, name)
+        self.assets[name] = asset = self.group(rule.model).add(name, rule, profile, key)
+        asset.state["learns_scale"] = "sigma" not in known
         ledger = asset.ledger
         ledger["flags"], ledger["log_score"], ledger["pit"] = health.WARMING, math.nan, math.nan
         return asset
 
-    def due(self, group: Group, slots: Ints) -> list[tuple[Asset, bool]]:
+    def _wanting(self, group: Group, slots: Ints, urgencies: Ints) -> list[tuple[Asset, bool]]:
         if not self.settings.refit:
             return []
-        wanted, urgent = refits.due(
-            group.bank.states.take(slots), group.ledger.take(slots), self.settings.refit_every
-        )
-        pairs = zip(group.named(slots[wanted]), urgent[wanted].tolist(), strict=True)
-        return [(asset, is_urgent) for asset, is_urgent in pairs if asset.has_free_parameters]
+        wanted = np.flatnonzero(urgencies)
+        pairs = zip(group.named(slots[wanted]), urgencies[wanted].tolist(), strict=True)
+        return [(asset, urgency == health.URGENT) for asset, urgency in pairs if asset.has_free_parameters]
+
+    def due(self, group: Group, slots: Ints) -> list[tuple[Asset, bool]]:
+        """Reassess these assets. Gives those that want a refit, and whether urgently."""
+        return self._wanting(group, slots, group.review(slots))
 
     def refit_job(self, asset: Asset) -> refits.RefitJob:
-        returns = asset.history()["return"].tobytes()
-        is_first, key = asset.profile.version == 0, int(asset.state["key"])
-        return refits.RefitJob(asset.profile.model, returns, asset.params, asset.pinned, is_first, key)
+        return refits.RefitJob.of(asset, asset.window(with_pending=False))
 
     def note_refit(self, asset: Asset, scored: int, error: str) -> Outcome:
         """Record the end of a refit that started after this many scored ticks. No estimate depends on it."""
         ledger = asset.ledger
         ledger["refit_at"], ledger["failed_refits"] = scored, ledger["failed_refits"] + 1 if error else 0
         asset.refit_error = error
-        asset.group.reassess(asset)
         self.unsaved.add(asset.name)
         return Outcome(
             changed=[asset.name] if error else [], due=self.due(asset.group, np.array([asset.slot]))
@@ -132,8 +138,8 @@ class Engine:
         if asset is None:
             return Outcome()
         match command:
-            case Adopt(origin=origin, version=version, fit=fit):
-                if (origin, version) != (asset.profile.origin, asset.profile.version):
+            case Adopt(basis=basis, fit=fit):
+                if basis != asset.basis:
                     return Outcome()
                 self.change(asset, fit.params, fit)
             case SetParameters(params=params, pinned=pinned):
@@ -167,11 +173,20 @@ class Engine:
         return Outcome(changed=[asset.name for assets in silent for asset in assets])
 
 
-def _admit(asset: Asset, tick: Tick) -> tuple[int, float]:
-    """The tick's time and return, if it comes in order."""
+def _carried(group: Group, extras: Sequence[Extras | None]) -> Floats:
+    columns = group.model.regressors.carried
+    carried = np.full((len(extras), len(columns)), np.nan)
+    for index, column in enumerate(columns):
+        if column != "lag":
+            carried[:, index] = [given.get(column) if given else None for given in extras]
+    return carried
+
+
+def _admit(asset: Asset, tick: Tick) -> tuple[int, int, int, float, Extras | None]:
+    """The fields of `Arrivals`, if the tick comes in order."""
     time, last = tick.time, asset.last_time
     if time is None:
-        time = tick.arrival
+        time, own_time = tick.arrival, NO_TIME
     else:
         if last is not None:
             if time <= last:
@@ -181,11 +196,11 @@ def _admit(asset: Asset, tick: Tick) -> tuple[int, float]:
             # Accepting a mistyped year would make every later tick late.
             if time - last > _LEAP and time - tick.arrival > _LEAP:
                 raise Refusal("future", f"the time is over {limits.LEAP_INTO_FUTURE_DAYS} days ahead")
-        asset.last_time = time
+        asset.last_time = own_time = time
     value = tick.value
     if tick.is_price:
         previous, asset.last_price = asset.last_price, value
-        return time, math.nan if previous is None else math.log(value) - math.log(previous)
-    if value == value:
+        value = math.nan if previous is None else math.log(value) - math.log(previous)
+    elif value == value:
         asset.last_price = None  # a later price would count this return a second time
-    return time, value
+    return asset.slot, time, own_time, value, tick.extras

@@ -4,6 +4,9 @@ from typing import Any
 
 from msgspec import Struct
 
+Extras = dict[str, float | None]
+"""Values for the next tick's regressors: the user's own, and "range", which is log(high / low)."""
+
 
 class Tick(Struct, gc=False):
     asset: str
@@ -16,6 +19,7 @@ class Tick(Struct, gc=False):
     """The record's timestamp in nanoseconds, which a replay sees again."""
     source: Any = None
     """The record it came in, for the report if it is refused."""
+    extras: Extras | None = None
 
 
 class Refusal(Exception):
@@ -51,11 +55,10 @@ class Fit(Struct, frozen=True):
 
 
 class Adopt(Struct, frozen=True, tag="adopt"):
-    """Ignored unless the asset still has the origin and version that the fit started from."""
+    """Ignored unless the asset still has the basis that the fit started from."""
 
     asset: str
-    origin: int
-    version: int
+    basis: tuple[int, int, int]
     fit: Fit
 
 

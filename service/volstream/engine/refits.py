@@ -1,45 +1,26 @@
-"""When an asset is refitted, in what order, and whether a result is good enough to adopt."""
+"""The order in which assets are refitted, and whether a result is good enough to adopt."""
 
 import math
 from collections import OrderedDict
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from msgspec import Struct
-from numpy.typing import NDArray
 
-from volkernels.arrays import Floats, Records
+from volkernels.arrays import Floats
 from volkernels.filters.bank import filter_series
-from volkernels.likelihood.maximise import CannotFit, maximise
+from volkernels.likelihood.maximise import maximise
+from volkernels.likelihood.smoothing import smooth
+from volkernels.likelihood.space import CannotFit
 from volkernels.models import get_model
-from volstream.engine import health
+from volstream.engine.assets import Asset, Window
 from volstream.engine.inputs import Fit
 
-_SHORTEST_INTERVAL = 50
-_WORRYING_CALIBRATION = 3.0
-_WORRYING_TAIL = 1e-5
-_LARGEST_LOGLIK_ERROR = 1.0
+_LARGEST_LOGLIK_ERROR, _TARGET_ERROR = 1.0, 0.2
 # The prior may cost a fit this much likelihood against the parameters in force.
 _TOLERATED_LOSS = 10.0
 
 Key = TypeVar("Key")
-
-
-def surprising(estimates: Records) -> NDArray[np.bool_]:
-    pit, ess = estimates["pit"], estimates["ess"]
-    return np.asarray(
-        (pit < _WORRYING_TAIL) | (pit > 1 - _WORRYING_TAIL) | ((ess > 0) & (ess < health.SMALLEST_ESS))
-    )
-
-
-def due(states: Records, ledger: Records, every: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Which assets want a refit, and which of those urgently: the unfitted and the unhealthy."""
-    since = states["scored"] - ledger["refit_at"]
-    unhealthy = (ledger["surprised_at"] > ledger["refit_at"]) | (
-        np.abs(states["calibration"]) > _WORRYING_CALIBRATION
-    )
-    urgent = (ledger["refit_at"] == 0) | (unhealthy & (since >= _SHORTEST_INTERVAL))
-    return (states["scored"] >= health.WARM_UP) & (urgent | (since >= every)), urgent
 
 
 class RefitQueue(Generic[Key]):
@@ -75,39 +56,54 @@ class RefitQueue(Generic[Key]):
         return key
 
 
-class RefitJob(Struct, frozen=True, tag="refit"):
+class _WindowJob(Struct, frozen=True):
     model: str
-    returns: bytes
-    """float32, oldest first."""
     params: dict[str, float]
     pinned: tuple[str, ...]
     is_first: bool
     key: int
+    returns: bytes
+    design: bytes
+
+    @classmethod
+    def of(cls, asset: Asset, window: Window) -> Self:
+        design = b"" if window.design is None else window.design.tobytes()
+        is_first = asset.profile.version == 0 or bool(asset.state["learns_scale"])
+        return cls(asset.profile.model, asset.params, asset.pinned, is_first, int(asset.state["key"]), window.returns.tobytes(), design)
+
+    def arrays(self) -> tuple[Floats, Floats | None]:
+        returns = np.frombuffer(self.returns).copy()
+        return returns, np.frombuffer(self.design).reshape(len(returns) + 1, -1).copy() if self.design else None
 
 
-def without_stale_runs(returns: Floats) -> Floats:
-    """The returns as the daemon's filter sees them."""
-    zeros = np.cumsum(returns == 0)
-    run = zeros - np.maximum.accumulate(np.where(np.abs(returns) > 0, zeros, 0))
-    return np.where(run > health.ZERO_RUN, np.nan, returns)
+class RefitJob(_WindowJob, frozen=True, tag="refit"):
+    def run(self) -> Fit:
+        """Raises CannotFit, with the reason, unless the result passes every check."""
+        model, (returns, design) = get_model(self.model), self.arrays()
+        found = maximise(
+            model,
+            returns,
+            design=None if design is None else design[:-1],
+            fixed={name: self.params[name] for name in self.pinned},
+            start=None if self.is_first else self.params,
+            key=self.key,
+            with_prior=True,
+            target_error=_TARGET_ERROR,
+        )
+        if not found.converged:
+            raise CannotFit("the search did not converge")
+        if found.loglik_error > _LARGEST_LOGLIK_ERROR:
+            raise CannotFit(f"the likelihood's Monte Carlo error is {found.loglik_error:.1f}")
+        # The filter is what serves, and it computes the likelihood by an independent method.
+        new, old = (np.nansum(filter_series(model, p, returns, self.key, design)["log_score"]) for p in (found.params, self.params))
+        if not new > old - _TOLERATED_LOSS:
+            raise CannotFit(f"it forecasts the window worse than the parameters in force, by {old - new:.1f}")
+        stderr = {name: value for name, value in found.stderr.items() if math.isfinite(value)}
+        return Fit(found.params, stderr, found.loglik, found.loglik_error, int((~np.isnan(returns)).sum()))
 
 
-def refit(job: RefitJob) -> Fit:
-    """Raises CannotFit, with the reason, unless the result passes every check."""
-    model = get_model(job.model)
-    returns = without_stale_runs(np.frombuffer(job.returns, "<f4").astype(float))
-    fixed = {name: job.params[name] for name in job.pinned}
-    start = None if job.is_first else job.params
-    found = maximise(model, returns, fixed=fixed, start=start, key=job.key, with_prior=True)
-    if not found.converged:
-        raise CannotFit("the search did not converge")
-    if found.loglik_error > _LARGEST_LOGLIK_ERROR:
-        raise CannotFit(f"the likelihood's Monte Carlo error is {found.loglik_error:.1f}")
-    # The filter is what serves, and it computes the likelihood by an independent method.
-    new, old = (
-        np.nansum(filter_series(model, p, returns, job.key)["log_score"]) for p in (found.params, job.params)
-    )
-    if not new > old - _TOLERATED_LOSS:
-        raise CannotFit(f"it forecasts the window worse than the parameters in force, by {old - new:.1f}")
-    stderr = {name: value for name, value in found.stderr.items() if math.isfinite(value)}
-    return Fit(found.params, stderr, found.loglik, found.loglik_error, int((~np.isnan(returns)).sum()))
+class SmoothingJob(_WindowJob, frozen=True, tag="smooth"):
+    def run(self) -> bytes:
+        """Three rows of float64: the mean and the band."""
+        returns, design = self.arrays()
+        return smooth(get_model(self.model), self.params, returns, self.key, None if design is None else design[:-1]).tobytes()

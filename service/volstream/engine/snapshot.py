@@ -4,7 +4,8 @@
     p/NAME          its profile and parameter versions
     h/CHUNK/NAME    ticks from CHUNK * CHUNK_TICKS on, rewritten every STEP ticks until it is full
 
-Values are MessagePack maps, in which rows of numbers are named fields, so fields can be added.
+Values are MessagePack maps. Rows of numbers are packed as their NumPy types define them, so a change to
+one of those types is a new stored format.
 """
 
 from collections.abc import Iterator, Mapping
@@ -15,12 +16,11 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from volkernels.arrays import Record, Records
-from volkernels.filters.stream import STATE
-from volkernels.models.base import SCALE
-from volstream.engine.assets import LEDGER, Asset, Group, Profile
+from volkernels.arrays import Records
+from volstream.engine import history
+from volstream.engine.assets import Asset, Profile, Suspect
 from volstream.engine.engine import Engine, Outcome
-from volstream.engine.history import POINT
+from volstream.engine.group import Group
 
 CHUNK_TICKS, STEP = 250, 25
 
@@ -29,11 +29,16 @@ Write = tuple[bytes, bytes | None]
 
 
 class _Head(Struct):
-    state: dict[str, int | float]
-    ledger: dict[str, int | float]
-    scale: float
+    rows: bytes
+    """Of the filter's state, the ledger and the feed, then the filter's location and scale."""
     log_weights: bytes
+    hidden: bytes
+    pattern: bytes
+    memory: bytes
+    extra_fields: tuple[str, ...]
+    """Of the history's points."""
     tail: bytes
+    suspects: tuple[Suspect, ...]
     last_time: int | None
     last_price: float | None
     refit_error: str
@@ -63,8 +68,13 @@ def _chunk_key(chunk: int, name: str) -> bytes:
     return f"h/{chunk}/{name}".encode()
 
 
-def _fields(dtype: np.dtype[Any], values: tuple[Any, ...]) -> dict[str, Any]:
-    return dict(zip(dtype.names or (), values, strict=True))
+def _bytes(rows: Records) -> Records:
+    """A view with one row of bytes for each."""
+    return rows.view(np.uint8).reshape(len(rows), rows.strides[0])
+
+
+def _fixed_rows(group: Group) -> list[Records]:
+    return [_bytes(group.bank.states), _bytes(group.ledger), _bytes(group.feeds), _bytes(group.bank.rows.constants)[:, :16]]
 
 
 class Capture:
@@ -81,29 +91,39 @@ class Capture:
 
     def _copy(self, group: Group, assets: list[Asset]) -> Iterator[Write]:
         slots = np.array([asset.slot for asset in assets], np.int64)
-        states, ledger = group.bank.states.take(slots), group.ledger.take(slots)
-        scales, log_weights = group.bank.constants[slots, SCALE].tolist(), group.bank.log_weights[slots]
-        ledger["first"] = np.maximum(ledger["first"], states["count"] - group.history.window)
-        chunked = states["count"] // STEP * STEP
+        counts, sizes, filters = group.ledger["count"][slots], group.bank.states["size"][slots].tolist(), group.bank.rows
+        group.ledger["first"][slots] = firsts = np.maximum(group.ledger["first"][slots], counts - group.history.window)
+        rows = np.hstack([part[slots] for part in _fixed_rows(group)])
+        log_weights, hidden_means, matrices = filters.log_weights[slots], filters.hidden_means[slots], filters.matrices[slots]
+        memories, patterns = group.memories[slots], group.patterns[slots]
+        has_pattern, extra_fields = patterns.any(axis=(1, 2)).tolist(), history.extra_fields(group.model)
+        chunked, tail_sizes = counts // STEP * STEP, (counts % STEP).tolist()
         tails = group.history.gather(np.repeat(slots, STEP), (chunked[:, None] + np.arange(STEP)).ravel())
         details = []
-        for asset, first, end in zip(assets, ledger["first"].tolist(), chunked.tolist(), strict=True):
+        for asset, first, end in zip(assets, firsts.tolist(), chunked.tolist(), strict=True):
             before = self._before.get(asset.name, _NOTHING)
             same_life = before.profile is not None and before.profile.origin == asset.profile.origin
             done = before.chunked if same_life else 0
             start = max(done // CHUNK_TICKS * CHUNK_TICKS, first) if done < end else end
             points = group.history.read(asset.slot, start, end) if start < end else None
-            mutable = asset.last_time, asset.last_price, asset.refit_error
+            mutable = asset.suspects, asset.last_time, asset.last_price, asset.refit_error
             details.append(
                 (asset.name, Saved(asset.profile, first // CHUNK_TICKS, end), asset.versions, mutable, points)
             )
 
         def writes() -> Iterator[Write]:
             for k, (name, after, versions, mutable, points) in enumerate(details):
-                state = _fields(STATE, states[k].item())
-                weights = log_weights[k, : state["size"]].tobytes()
-                tail = tails[k * STEP : k * STEP + state["count"] % STEP].tobytes()
-                head = _Head(state, _fields(LEDGER, ledger[k].item()), scales[k], weights, tail, *mutable)
+                hidden = b"" if group.model.dimension == 1 else matrices[k].tobytes() + hidden_means[k, :, : sizes[k]].tobytes()
+                head = _Head(
+                    rows[k].tobytes(),
+                    log_weights[k, : sizes[k]].tobytes(),
+                    hidden,
+                    patterns[k].tobytes() if has_pattern[k] else b"",
+                    memories[k].tobytes(),
+                    extra_fields,
+                    tails[k * STEP : k * STEP + tail_sizes[k]].tobytes(),
+                    *mutable,
+                )
                 yield f"a/{name}".encode(), msgspec.msgpack.encode(head)
                 before, self.saved[name] = self._before.get(name, _NOTHING), after
                 if after.profile is not before.profile and after.profile is not None:
@@ -134,9 +154,21 @@ def _chunks(name: str, points: Records, end: int) -> Iterator[Write]:
         )
 
 
-def _fill(row: Record, fields: dict[str, int | float]) -> None:
-    for name, value in fields.items():
-        row[name] = value
+def _restore_filter(asset: Asset, head: _Head) -> None:
+    group, slot, packed = asset.group, asset.slot, np.frombuffer(head.rows, np.uint8)
+    for part in _fixed_rows(group):
+        part[slot], packed = packed[: part.shape[1]], packed[part.shape[1] :]
+    filters, size = group.bank.rows, len(head.log_weights) // 4
+    filters.log_weights[slot, :size] = np.frombuffer(head.log_weights, "<f4")
+    if head.pattern:
+        group.patterns[slot].flat = np.frombuffer(head.pattern)
+    if asset.profile.model != group.model.name:  # `apply_changed_settings` will filter again
+        return
+    group.memories[slot] = np.frombuffer(head.memory)
+    if head.hidden:
+        cut = filters.matrices[slot].nbytes
+        filters.matrices[slot].flat = np.frombuffer(head.hidden[:cut])
+        filters.hidden_means[slot, :, :size].flat = np.frombuffer(head.hidden[cut:], "<f4")
 
 
 def asset_names(records: Mapping[bytes, Any]) -> list[str]:
@@ -149,23 +181,19 @@ def restore_asset(engine: Engine, name: str, records: dict[bytes, memoryview]) -
     stored = msgspec.msgpack.decode(records.pop(f"p/{name}".encode()), type=_Parameters)
     rule = engine.rules.for_asset(name)
     group = engine.group(rule.model)
-    engine.assets[name] = asset = group.add(name, rule, stored.profile)
-    asset.versions, asset.refit_error = stored.versions, head.refit_error
+    engine.assets[name] = asset = group.add(name, rule, stored.profile, 0)
+    asset.versions, asset.suspects, asset.refit_error = stored.versions, head.suspects, head.refit_error
     asset.last_time, asset.last_price = head.last_time, head.last_price
-    params = rule.model.typical() | stored.profile.params | {"sigma": head.scale}
-    group.bank.reset(asset.slot, {key: params[key] for key in rule.model.names}, 0)
-    _fill(asset.state, head.state)
-    _fill(asset.ledger, head.ledger)
-    weights = np.frombuffer(head.log_weights, "<f4")
-    group.bank.log_weights[asset.slot, : len(weights)] = weights
+    _restore_filter(asset, head)
 
-    count = asset.count
-    saved = Saved(stored.profile, int(head.ledger["first"]) // CHUNK_TICKS, count // STEP * STEP)
+    count, first = asset.count, int(asset.ledger["first"])
+    saved = Saved(stored.profile, first // CHUNK_TICKS, count // STEP * STEP)
     parts = [records.pop(_chunk_key(chunk, name)) for chunk in saved.chunks()]
-    kept = min(count - int(head.ledger["first"]), group.history.window)
-    points = np.frombuffer(b"".join([*parts, head.tail]), POINT)
-    group.history.restore(asset.slot, count - kept, points[len(points) - kept :])
-    return saved
+    kept = min(count - first, group.history.window)
+    points = np.frombuffer(b"".join([*parts, head.tail]), history.point_type(head.extra_fields))
+    group.history.restore(asset.slot, count - kept, history.converted(points[len(points) - kept :], group.history.dtype))
+    # Under another model's fields, every chunk must be written again.
+    return saved if points.dtype == group.history.dtype else saved._replace(profile=None)
 
 
 def settings_changed(asset: Asset) -> bool:

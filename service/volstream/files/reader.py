@@ -26,14 +26,22 @@ class Series:
     returns: Floats
     """NaN where one is missing."""
     times: Ints | None
-    ranges: Floats | None = None
-    """log(high / low) of each return's bar."""
+    bars: Floats | None = None
+    """The high and the low of each return's bar."""
     regressors: dict[str, Floats] = field(default_factory=dict)
 
+    def carried(self) -> dict[str, Floats]:
+        """What each row says that may explain the next return."""
+        if self.bars is None:
+            return self.regressors
+        high, low = self.bars.T
+        with np.errstate(all="ignore"):
+            return self.regressors | {"range": np.where((high > low) & (low > 0), np.log(high / low), np.nan)}
+
     def take(self, rows: Ints | slice) -> "Series":
-        times, ranges = (None if values is None else values[rows] for values in (self.times, self.ranges))
+        times, bars = (None if values is None else values[rows] for values in (self.times, self.bars))
         regressors = {name: values[rows] for name, values in self.regressors.items()}
-        return Series(self.name, self.returns[rows], times, ranges, regressors)  # type: ignore[arg-type]
+        return Series(self.name, self.returns[rows], times, bars, regressors)  # type: ignore[arg-type]
 
 
 @dataclass
@@ -144,12 +152,9 @@ def _series(
         faults.counts["missing returns"] += int(np.isnan(returns).sum())
     series = Series(name, returns, None if cells.times is None else cells.times[rows])
     if layout.high_low:
-        high, low = (cells.values[bound.index][rows] for bound in layout.high_low)
-        with np.errstate(all="ignore"):
-            series.ranges = np.where((high > low) & (low > 0), np.log(high / low), np.nan)
-    series.regressors = {
-        regressor.label: cells.values[regressor.index][rows] for regressor in layout.regressors
-    }
+        series.bars = np.column_stack([cells.values[bound.index][rows] for bound in layout.high_low])
+    pairs = zip(options.regressors, layout.regressors, strict=True)
+    series.regressors = {name: cells.values[regressor.index][rows] for name, regressor in pairs}
     return series
 
 

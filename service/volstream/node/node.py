@@ -8,7 +8,8 @@ from typing import Protocol
 
 from volkernels.arrays import Ints
 from volstream.engine import health
-from volstream.engine.assets import Asset, Group
+from volstream.engine.assets import Asset
+from volstream.engine.group import Group
 from volstream.engine.engine import Engine, Outcome
 from volstream.engine.refits import RefitQueue
 from volstream.metrics.logs import event
@@ -100,6 +101,9 @@ class Node:
     def ingested(self, shard: Shard, batch: Batch) -> None:
         self.metrics.observe(batch)
         self.changed(shard, batch.outcome)
+        for asset, suspect in batch.outcome.suspects:
+            self.metrics.suspects.labels(suspect.verdict).inc()
+            event(logging.WARNING, "a suspect tick", asset=asset.name, count=suspect.count, value=suspect.value, verdict=suspect.verdict)
         for rejection in batch.rejections[:1]:
             where = {
                 "partition": shard.partition,

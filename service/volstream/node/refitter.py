@@ -67,7 +67,7 @@ class Refitter:
             node.request_refit(shard, asset, urgent=False)
             await asyncio.sleep(0.01)
             return
-        profile, scored, started = asset.profile, int(asset.state["scored"]), time.perf_counter()
+        basis, scored, started = asset.basis, int(asset.state["scored"]), time.perf_counter()
         node.refitting.add((partition, name))
         try:
             reply = await worker.run(shard.engine.refit_job(asset))
@@ -80,7 +80,7 @@ class Refitter:
         if reply.result:
             fit = msgspec.msgpack.decode(reply.result, type=Fit)
             self._fitted[shard].append(
-                _Fitted(asset, scored, Adopt(name, profile.origin, profile.version, fit))
+                _Fitted(asset, scored, Adopt(name, basis, fit))
             )
         else:
             self._finish(

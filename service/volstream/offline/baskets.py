@@ -8,7 +8,7 @@ import numpy as np
 
 from volkernels.arrays import Floats
 from volkernels.factors import live, portfolio, two_sided
-from volstream.offline.inputs import as_floats, as_panel, index_of
+from volstream.offline.inputs import Observed, as_floats, as_panel, index_of
 from volstream.offline.results import PathResult
 from volstream.offline.walk import Progress, walk
 from volstream.settings import Settings
@@ -153,7 +153,7 @@ def portfolio_risk(
         forecasts, settings = np.zeros(returns.shape), Settings(refit=refit, seed=seed)
         for member in np.flatnonzero(known.any(axis=0)):
             rows = listed[:, member]
-            forecasts[rows, member] = walk(returns[rows, member], None, settings)["next_volatility"]
+            forecasts[rows, member] = walk(Observed(returns[rows, member]), settings).estimates["next_volatility"]
             if progress:
                 progress((member + 1) / len(names))
     elif (forecasts := np.nan_to_num(as_floats(next_volatility, "next_volatility"))).shape != returns.shape:

@@ -1,4 +1,4 @@
-"""`volstream.filter_volatility`."""
+"""`volstream.filter_volatility` and `volstream.smooth_volatility`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,31 +6,54 @@ from typing import Any
 
 import numpy as np
 
+from volkernels.arrays import Floats, Records
+from volkernels.diagnostics.residuals import generalised
 from volkernels.filters.bank import filter_series
+from volkernels.likelihood.smoothing import smooth
 from volkernels.models import get_model
 from volkernels.simd.counter import stream_key
-from volstream.offline.fitting import fit
-from volstream.offline.inputs import as_returns, index_of
+from volstream.engine.ledger import SERVED
+from volstream.offline.fitting import parameters_for
+from volstream.offline.inputs import Observed
 from volstream.offline.results import PathResult
 from volstream.settings import DEFAULT_MODEL
 
 
 @dataclass(repr=False, eq=False)
-class FilterResult(PathResult):
-    COLUMNS = ("volatility", "volatility_low", "volatility_high", "next_volatility", "log_score", "pit")
+class SmoothResult(PathResult):
+    COLUMNS = ("volatility", "volatility_low", "volatility_high")
     model: str
     params: dict[str, float]
     volatility: Any
     volatility_low: Any
     volatility_high: Any
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._about(["model", "params"])
+
+    def summary(self) -> str:
+        path = np.asarray(self.volatility)
+        return f"{self.model} smoothed over {len(path):,} returns: volatility from {path.min():.5g} to {path.max():.5g}"
+
+
+@dataclass(repr=False, eq=False)
+class FilterResult(SmoothResult):
+    COLUMNS = (*SmoothResult.COLUMNS, "next_volatility", "log_score", "pit", "jump_probability", "residuals")
     next_volatility: Any
     log_score: Any
-    """NaN where the return is missing, like `pit`."""
+    """NaN where the return is missing, like `pit` and `residuals`."""
     pit: Any
+    jump_probability: Any
+    residuals: Any
+    """Generalised: standard normal and independent if the model is right."""
 
     @property
     def loglik(self) -> float:
         return float(np.nansum(self.log_score))
+
+    def columns(self) -> dict[str, Any]:
+        has_jumps = get_model(self.model).has_jumps
+        return {name: column for name, column in super().columns().items() if has_jumps or name != "jump_probability"}
 
     def to_dict(self) -> dict[str, Any]:
         return self._about(["model", "params", "loglik"])
@@ -44,15 +67,37 @@ class FilterResult(PathResult):
         )
 
 
-def filter_volatility(
-    returns: Any, model: str = DEFAULT_MODEL, params: Mapping[str, float] | None = None, seed: int = 0
-) -> FilterResult:
-    """The model's own filter, one value for each log return.
+def filter_columns(estimates: Records) -> list[Floats]:
+    return [*(estimates[name].copy() for name in SERVED), generalised(estimates["pit"])]
 
-    Without `params`, they are fitted to all returns.
-    """
-    values, chosen = as_returns(returns), get_model(model)
-    checked = fit(values, model, seed=seed).params if params is None else chosen.check_all(params)
-    estimates = filter_series(chosen, checked, values, stream_key(seed))
-    names = ("volatility", "low", "high", "next_volatility", "log_score", "pit")
-    return FilterResult(model, checked, *(estimates[name].copy() for name in names), index=index_of(returns))
+
+def filter_volatility(
+    returns: Any,
+    model: str = DEFAULT_MODEL,
+    params: Mapping[str, float] | None = None,
+    seed: int = 0,
+    *,
+    times: Any = None,
+    regressors: Any = None,
+) -> FilterResult:
+    """The model's own filter, one value for each log return. Without `params`, they are fitted first."""
+    observed, chosen = Observed.of(returns, times, regressors), get_model(model)
+    checked = parameters_for(observed, model, params, seed)
+    estimates = filter_series(chosen, checked, observed.returns, stream_key(seed), observed.design(chosen, 1))
+    return FilterResult(model, checked, *filter_columns(estimates), index=observed.index)
+
+
+def smooth_volatility(
+    returns: Any,
+    model: str = DEFAULT_MODEL,
+    params: Mapping[str, float] | None = None,
+    seed: int = 0,
+    *,
+    times: Any = None,
+    regressors: Any = None,
+) -> SmoothResult:
+    """Each return's volatility given all the returns, later ones included, with a 5% to 95% band."""
+    observed, chosen = Observed.of(returns, times, regressors), get_model(model)
+    checked = parameters_for(observed, model, params, seed)
+    smoothed = smooth(chosen, checked, observed.returns, stream_key(seed), observed.design(chosen))
+    return SmoothResult(model, checked, *smoothed, index=observed.index)

@@ -1,12 +1,17 @@
 """Users' arrays, Series and data frames as checked NumPy arrays. Neither pandas nor Polars is imported."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from volkernels.arrays import Floats
+from volkernels.arrays import Floats, Ints
+from volkernels.models.base import Model
 from volstream import limits
+
+_DAY = 86_400 * 10**9
 
 
 def index_of(data: Any) -> Any:
@@ -42,7 +47,7 @@ def _check_returns(values: Floats) -> Floats:
         raise ValueError(f"the return at position {place} is {values[wrong][0]:g}; use NaN for a missing one")
     known = values[~np.isnan(values)]
     if len(known) > 2 and known.min() > 0.5:
-        warnings.warn("these look like prices: pass log returns, np.diff(np.log(prices))", stacklevel=4)
+        warnings.warn("these look like prices: pass log returns, np.diff(np.log(prices))", stacklevel=5)
     return values
 
 
@@ -72,3 +77,73 @@ def as_panel(data: Any) -> tuple[Floats, list[str]]:
     return _check_returns(values), [
         str(name) for name in (range(values.shape[1]) if names is None else names)
     ]
+
+
+def _as_times(given: Any) -> Ints:
+    """Nanoseconds since the epoch, in UTC."""
+    if type(given).__module__.startswith("pandas"):
+        given = given.array.tz_convert(None) if getattr(given.dtype, "tz", None) else given
+    array = np.asarray(given)
+    try:
+        stamps = array.astype("datetime64[ns]").view(np.int64) if array.dtype.kind in "MOU" else array.astype(np.int64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"times must be datetimes, or nanoseconds since the epoch: {error}") from None
+    if (stamps == np.iinfo(np.int64).min).any() or (stamps[1:] < stamps[:-1]).any():
+        raise ValueError("times must be known and in order, oldest first")
+    return stamps
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A series with what comes beside it."""
+
+    returns: Floats
+    times: Ints | None = None
+    carried: Mapping[str, Floats] = field(default_factory=dict)
+    """Like a tick, each row carries what may explain the next return."""
+    index: Any = None
+
+    @staticmethod
+    def of(returns: Any, times: Any = None, regressors: Any = None) -> "Observed":
+        values, index = as_returns(returns), index_of(returns)
+        if times is None and index is not None and index.dtype.kind == "M":
+            times = index
+        stamps = None if times is None else _as_times(times)
+        names = [] if regressors is None else getattr(regressors, "columns", regressors)
+        carried = {str(name): as_floats(regressors[name], f"the regressor {name}") for name in names}
+        for name, column in [*carried.items(), *([("times", stamps)] if stamps is not None else [])]:
+            if column.shape != values.shape:
+                raise ValueError(f"{name} must have one value for each of the {len(values)} returns")
+            if name != "times" and (np.abs(column) > limits.LARGEST_RETURN).any():
+                raise ValueError(f"the regressor {name} must be finite, and at most {limits.LARGEST_RETURN:g} in size")
+        return Observed(values, stamps, carried, index)
+
+    def check_for(self, model: Model) -> None:
+        if model.regressors.needs_times and self.times is None:
+            raise ValueError(f"{model.name} needs the returns' times")
+        for name in model.regressors.carried:
+            if name != "lag" and name not in self.carried:
+                raise ValueError(f"{model.name} needs the regressor {name!r}" + ", which is log(high / low)" * (name == "range"))
+
+    def later_times(self, count: int) -> Ints:
+        """A guess: the usual gap, and no weekends if there were none."""
+        if self.times is None or len(self.times) < 2:
+            return np.zeros(count, np.int64) + (0 if self.times is None else self.times[-1])
+        later = self.times[-1] + int(np.median(np.diff(self.times[-100:]))) * np.arange(1, 2 * count + 3)
+        weekend, seen = ((stamps // _DAY + 3) % 7 >= 5 for stamps in (later, self.times))
+        return np.asarray(later if seen.any() or (~weekend).sum() < count else later[~weekend])[:count]
+
+    def design(self, model: Model, ahead: int = 0) -> Floats | None:
+        """The model's regressors: a row for each return, and `ahead` more."""
+        if not (regressors := model.regressors):
+            return None
+        self.check_for(model)
+        size, columns = len(self.returns), {**self.carried, "lag": self.returns}
+        values = np.empty((size, len(regressors.carried)))
+        for index, name in enumerate(regressors.carried):
+            values[:, index] = columns[name]
+        own = regressors.carry(np.zeros((1, values.shape[1] + 2)), np.zeros(size, np.int64), values)
+        later = np.tile(values[-1], (ahead, 1))
+        later[1:, [name in ("lag", "range") for name in regressors.carried]] = 0
+        times = np.zeros(size, np.int64) if self.times is None else self.times
+        return regressors.design(np.concatenate([times, self.later_times(ahead)]), np.vstack([own, later]))

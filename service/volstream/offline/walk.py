@@ -1,53 +1,67 @@
 """Walks one series through the daemon's own engine and refit policy. A refit takes no time here."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from volkernels.arrays import Floats, Ints, Records
-from volkernels.likelihood.maximise import CannotFit
-from volstream.engine import refits
-from volstream.engine.assets import Asset
+from volkernels.arrays import Records
+from volkernels.likelihood.space import CannotFit
+from volstream.engine.assets import Asset, Suspect
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, Tick
+from volstream.offline.inputs import Observed
 from volstream.settings import Settings
 
 Progress = Callable[[float], None]
 """Is told the share of the work that is done."""
 _STEP = 10
 """Ticks between two looks at whether a refit is due."""
+_AFTER_ALL = 2**63 - 1
 
 
-def _refit(engine: Engine, asset: Asset) -> None:
-    scored, profile, error = int(asset.state["scored"]), asset.profile, ""
+class Walk(NamedTuple):
+    estimates: Records
+    """One for each return. After a refit, the volatility and the next one are as served from then on."""
+    asset: Asset
+    suspects: list[Suspect]
+    refits: int
+    declined: int
+
+
+def _ticks(observed: Observed, name: str, rows: slice) -> list[Tick]:
+    values = observed.returns[rows].tolist()
+    stamps = [None] * len(values) if observed.times is None else observed.times[rows].tolist()
+    ticks = [Tick(name, stamp, y, False, 0 if stamp is None else _AFTER_ALL) for y, stamp in zip(values, stamps, strict=True)]
+    for tick, row in zip(ticks, zip(*(column[rows].tolist() for column in observed.carried.values()), strict=True), strict=False):
+        tick.extras = dict(zip(observed.carried, row, strict=True))
+    return ticks
+
+
+def _refit(engine: Engine, asset: Asset) -> bool:
+    scored, error = int(asset.state["scored"]), ""
     try:
-        engine.execute(
-            Adopt(asset.name, profile.origin, profile.version, refits.refit(engine.refit_job(asset)))
-        )
+        engine.execute(Adopt(asset.name, asset.basis, engine.refit_job(asset).run()))
     except CannotFit as declined:
         error = str(declined)
     engine.note_refit(asset, scored, error)
+    return not error
 
 
-def walk(
-    returns: Floats,
-    times: Ints | None,
-    settings: Settings,
-    name: str = "series",
-    progress: Progress | None = None,
-) -> Records:
-    """One ESTIMATE for each return."""
-    engine, parts = Engine(settings), []
+def walk(observed: Observed, settings: Settings, name: str = "series", progress: Progress | None = None) -> Walk:
+    engine, parts, suspects, adopted = Engine(settings), [], {}, []
+    observed.check_for(engine.rules.for_asset(name).model)
     step = _STEP if settings.refit else 100_000
-    for first in range(0, len(returns), step):
-        values = returns[first : first + step].tolist()
-        stamps = [0] * len(values) if times is None else times[first : first + step].tolist()
-        outcome = engine.apply(
-            [Tick(name, None, y, False, stamp) for y, stamp in zip(values, stamps, strict=True)], 0.0
-        )
+    for first in range(0, len(observed.returns), step):
+        outcome = engine.apply(_ticks(observed, name, slice(first, first + step)), 0.0)
+        if outcome.refused:
+            raise ValueError(f"the daemon would refuse a tick as {outcome.refused[0][1].reason}: {outcome.refused[0][1]}")
         parts += outcome.estimates
+        suspects |= {suspect.count: suspect for asset, _ in outcome.suspects for suspect in asset.suspects}
         for asset, _ in outcome.due:
-            _refit(engine, asset)
+            adopted.append(_refit(engine, asset))
+            for field in ("volatility", "low", "high", "next_volatility"):
+                parts[-1][field][-1] = asset.ledger[field]
             if progress:
-                progress(first / len(returns))
-    return np.concatenate(parts)
+                progress(first / len(observed.returns))
+    return Walk(np.concatenate(parts), engine.assets[name], list(suspects.values()), sum(adopted), adopted.count(False))

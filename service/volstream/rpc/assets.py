@@ -4,7 +4,12 @@ import functools
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+import numpy as np
+
+from volkernels.diagnostics import residuals
 from volstream import limits
+from volstream.engine.refits import SmoothingJob
+from volstream.workers.pool import Pool
 from volstream.engine.assets import Asset
 from volstream.engine.inputs import Delete, Reset, SetParameters
 from volstream.errors import NotFound, Unavailable, WrongState
@@ -18,6 +23,7 @@ from volstream.v1 import service_pb2 as pb
 from volstream.v1.estimates_pb2 import Estimate
 
 _FEWEST_RETURNS_TO_REFIT = 20
+_TESTED_RETURNS = 1000
 
 
 def _at_owner(method: Callable[[Any, Any, Shard, Asset], Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
@@ -34,10 +40,10 @@ def _at_owner(method: Callable[[Any, Any, Shard, Asset], Awaitable[Any]]) -> Cal
 
 
 class AssetCalls:
-    def __init__(self, node: Node, backend: Backend, router: Router) -> None:
-        self._node, self._backend, self.router = node, backend, router
+    def __init__(self, node: Node, backend: Backend, router: Router, pool: Pool) -> None:
+        self._node, self._backend, self.router, self._pool = node, backend, router, pool
         # A trader's one-step forecast should not queue behind simulations.
-        self._short, self._long = Lane("one-step forecasts"), Lane("multi-step forecasts")
+        self._short, self._long = Lane("one-step forecasts"), Lane("long computations")
 
     def close(self) -> None:
         self._short.close()
@@ -86,12 +92,19 @@ class AssetCalls:
         if request.limit < 0:
             raise ValueError("limit must not be negative")
         points = messages.history(asset.history(request.limit), asset.count)
-        return pb.GetHistoryResponse(points=points, estimate=self._estimate(shard, asset))
+        reply = pb.GetHistoryResponse(points=points, estimate=self._estimate(shard, asset))
+        if request.smooth and asset.state["size"]:
+            smoothed = np.frombuffer(await self._pool.answer(SmoothingJob.of(asset, asset.window()))).reshape(3, -1)
+            # After a change of level the window is shorter than the history.
+            for point, values in zip(reversed(reply.points), smoothed.T[::-1].tolist(), strict=False):
+                if all(0 < value < 3e38 for value in values):
+                    point.smoothed_volatility, point.smoothed_low, point.smoothed_high = values
+        return reply
 
     @_at_owner
     async def GetModel(self, request: pb.GetModelRequest, shard: Shard, asset: Asset) -> pb.GetModelResponse:
         key = shard.partition, asset.name
-        return pb.GetModelResponse(
+        reply = pb.GetModelResponse(
             estimate=self._estimate(shard, asset),
             model=asset.profile.model,
             parameters=asset.params,
@@ -101,7 +114,12 @@ class AssetCalls:
             calibration=asset.state["calibration"],
             refit_pending=key in self._node.refits or key in self._node.refitting,
             refit_error=asset.refit_error,
+            suspects=messages.suspects(asset),
         )
+        recent = residuals.generalised(asset.history(_TESTED_RETURNS)["pit"].astype(float))
+        for test in await self._long.run(lambda: residuals.all_tests(recent)):
+            reply.residual_tests.add(name=test.name, statistic=test.statistic, p_value=test.p_value)
+        return reply
 
     @_at_owner
     async def Refit(self, request: pb.RefitRequest, shard: Shard, asset: Asset) -> pb.RefitResponse:
@@ -120,6 +138,7 @@ class AssetCalls:
     ) -> pb.SetParametersResponse:
         model, configured = asset.group.model, asset.profile.configured
         params = model.check_some(request.parameters)
+        model.check_some({name: value for name, value in asset.params.items() if "phi" in name} | params)
         model.check_names(request.pinned)
         if clashes := [name for name, value in params.items() if configured.get(name, value) != value]:
             raise WrongState(f"the settings pin {', '.join(clashes)}")

@@ -38,19 +38,9 @@ class BasketCalls:
                 raise Unavailable("the daemon is starting")
             raise NotFound(f"no basket is named {name[: limits.NAME_LENGTH]!r}")
         if name not in self._keepers or self._keepers[name].basket is not baskets[name]:
-            tools = self._router.recent, self._estimate, self._lane.run
+            tools = self._router.recent, self._pool.answer, self._lane.run
             self._keepers[name] = Keeper(baskets[name], node.settings.window, *tools)
         return self._keepers[name]
-
-    async def _estimate(self, job: BasketJob) -> bytes:
-        try:
-            async with self._pool.worker() as worker:
-                reply = await worker.run(job)
-        except (WorkerLost, OSError) as error:
-            raise Unavailable(f"the basket could not be estimated: {error}") from None
-        if not reply.result:
-            raise RuntimeError(reply.failed or reply.declined)
-        return reply.result
 
     async def GetBasket(self, request: pb.GetBasketRequest, context: Context) -> pb.GetBasketResponse:
         horizon = check_horizon(request.horizon)

@@ -48,10 +48,11 @@ def prepare(
     if not asset.state["size"]:
         raise WrongState(f"{asset.name!r} has had no return other than 0, so its scale is unknown")
     model, params, particles = asset.group.model, asset.params, asset.group.bank.particles(asset.slot)
+    outlook = asset.group.outlook(asset, horizon)
     rng = generator(int(asset.state["key"]), asset.count)
 
     def compute() -> GetForecastResponse:
-        law = predict(model, params, *particles, horizon, rng)
+        law = predict(model, params, particles, outlook, rng)
         reply = GetForecastResponse(
             estimate=estimate, horizon=horizon, mean=law.mean, standard_deviation=law.sd
         )
@@ -60,11 +61,11 @@ def prepare(
         for level in risk_levels:
             value_at_risk, shortfall = law.risk(level)
             reply.risks.add(level=level, value_at_risk=value_at_risk, expected_shortfall=shortfall)
-        points = list(request.points)
-        if grid_size and not points:
-            points = np.linspace(law.quantile(0.001), law.quantile(0.999), grid_size).tolist()
-        for point in points:
-            reply.density.add(value=point, pdf=law.pdf(point), cdf=law.cdf(point))
+        points = np.array(request.points)
+        if grid_size and not len(points):
+            points = np.linspace(law.quantile(0.001), law.quantile(0.999), grid_size)
+        for point, pdf, cdf in zip(points.tolist(), law.pdf(points).tolist(), law.cdf(points).tolist(), strict=True):
+            reply.density.add(value=point, pdf=pdf, cdf=cdf)
         return reply
 
     return compute

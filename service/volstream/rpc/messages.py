@@ -9,6 +9,7 @@ from volkernels.arrays import Records
 from volstream.baskets.keeper import View
 from volstream.engine import health
 from volstream.engine.assets import Asset, Version
+from volstream.engine.history import BAND_UNIT
 from volstream.settings import Basket
 from volstream.v1 import estimates_pb2 as pb
 from volstream.v1.service_pb2 import BasketDefinition
@@ -19,9 +20,7 @@ _LEAST_COVERED = 0.8
 
 
 def estimate(asset: Asset, partition: int, is_split: bool) -> pb.Estimate:
-    volatility, low, high, ahead, log_score, pit, _, count, time, _, sequence, flags, *_ = (
-        asset.group.ledger.item(asset.slot)
-    )
+    volatility, low, high, ahead, log_score, pit, jump, count, time, sequence, flags, *_ = asset.group.ledger.item(asset.slot)
     flags |= health.SPLIT * is_split
     periods, scored = asset.rule.periods_per_year, pit == pit
     return pb.Estimate(
@@ -40,6 +39,7 @@ def estimate(asset: Asset, partition: int, is_split: bool) -> pb.Estimate:
         sequence=sequence,
         warnings=health.warnings(flags) if flags else None,
         partition=partition,
+        jump_probability=jump if scored and asset.group.model.has_jumps else None,
     )
 
 
@@ -48,22 +48,27 @@ def _known(value: float) -> float | None:
 
 
 def history(points: Records, last_count: int) -> list[pb.HistoryPoint]:
+    jumps = "jump_probability" in points.dtype.names
+    rows = enumerate(points.tolist(), start=last_count - len(points) + 1)
     return [
         pb.HistoryPoint(
             count=count,
             time_unix_nanos=time,
             log_return=_known(value),
             volatility=volatility,
-            volatility_low=low * volatility,
-            volatility_high=high * volatility,
+            volatility_low=volatility * math.exp(low * BAND_UNIT),
+            volatility_high=min(volatility * math.exp(high * BAND_UNIT), 3e38),
             next_volatility=ahead,
             log_score=_known(log_score),
             pit=_known(pit),
+            jump_probability=extras[0] if jumps and pit == pit else None,
         )
-        for count, (time, value, volatility, ahead, log_score, pit, low, high) in enumerate(
-            points.tolist(), start=last_count - len(points) + 1
-        )
+        for count, (time, value, _, volatility, ahead, log_score, pit, low, high, *extras) in rows
     ]
+
+
+def suspects(asset: Asset) -> list[pb.SuspectTick]:
+    return [pb.SuspectTick(count=s.count, time_unix_nanos=s.time, log_return=s.value, verdict=s.verdict) for s in asset.suspects]
 
 
 def parameter_version(encoded: bytes) -> pb.ParameterVersion:

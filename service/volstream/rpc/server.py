@@ -35,7 +35,7 @@ class Server:
     def __init__(self, node: Node, backend: Backend, router: Router, pool: Pool) -> None:
         self._node, self._server = node, grpc.aio.server(options=_OPTIONS)
         self.assets, self.baskets = (
-            AssetCalls(node, backend, router),
+            AssetCalls(node, backend, router, pool),
             BasketCalls(node, backend, router, pool),
         )
         self.watch = WatchCalls(node, router, self.baskets)

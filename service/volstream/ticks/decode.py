@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import msgspec
@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 from msgspec import UNSET, Struct, UnsetType
 
 from volstream import limits
-from volstream.engine.inputs import Refusal, Tick
+from volstream.engine.inputs import Extras, Refusal, Tick
 from volstream.ticks import times
 from volstream.v1.ticks_pb2 import TickBatch
 
@@ -43,6 +43,9 @@ class _JsonTick(Struct, gc=False):
     time: int | float | str | None = None
     value: float | UnsetType | None = msgspec.field(default=UNSET, name="return")
     price: float | UnsetType | None = UNSET
+    high: float | None = None
+    low: float | None = None
+    regressors: Extras | None = None
 
 
 _decode_json = msgspec.json.Decoder(_JsonTick | list[_JsonTick]).decode
@@ -65,6 +68,16 @@ def reject_tick(tick: Tick, refusal: Refusal) -> Rejection:
     if tick.time is not None:
         fields["time"] = times.to_text(tick.time)
     return reject(tick.source, refusal, json.dumps(fields).encode())
+
+
+def _extras(high: float | None, low: float | None, regressors: Mapping[str, float | None] | None) -> Extras:
+    extras = dict(regressors or {})
+    if len(extras) > limits.REGRESSORS_PER_TICK or any(abs(value or 0) > limits.LARGEST_RETURN for value in extras.values()):
+        raise Refusal("bad_value", f"a tick may have {limits.REGRESSORS_PER_TICK} regressors, each up to {limits.LARGEST_RETURN:g} in size")
+    # Vendors fill in a bar that had no trade with zeros or equal values. Such a bar has no range.
+    if high and low and 0 < low < high < math.inf:
+        extras["range"] = math.log(high) - math.log(low)
+    return extras
 
 
 def _tick(record: Record, asset: str | None, time: int | None, value: float, is_price: bool) -> Tick:
@@ -98,7 +111,10 @@ def _from_json(record: Record, given: _JsonTick) -> Tick:
     value = given.price if is_price else given.value
     if value is UNSET:
         raise Refusal("bad_value", 'the tick has neither "return" nor "price"')
-    return _tick(record, given.asset, time, math.nan if value is None else value, is_price)
+    tick = _tick(record, given.asset, time, math.nan if value is None else value, is_price)
+    if given.high or given.regressors:
+        tick.extras = _extras(given.high, given.low, given.regressors)
+    return tick
 
 
 def _from_loose_json(record: Record, item: Any) -> Tick:
@@ -122,7 +138,10 @@ def _decode_protobuf(record: Record, value: bytes, ticks: list[Tick], rejections
         try:
             if kind is None:
                 raise Refusal("bad_value", "the tick has neither log_return nor price")
-            ticks.append(_tick(record, given.asset, time, getattr(given, kind), kind == "price"))
+            tick = _tick(record, given.asset, time, getattr(given, kind), kind == "price")
+            if given.HasField("extras"):
+                tick.extras = _extras(given.extras.high, given.extras.low, given.extras.regressors)
+            ticks.append(tick)
         except Refusal as refusal:
             rejections.append(reject(record, refusal, TickBatch(ticks=[given]).SerializeToString()))
     return len(batch) > 0

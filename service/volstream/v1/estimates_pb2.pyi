@@ -70,6 +70,7 @@ class Estimate(_message.Message):
     SEQUENCE_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
     PARTITION_FIELD_NUMBER: _builtins.int
+    JUMP_PROBABILITY_FIELD_NUMBER: _builtins.int
     asset: _builtins.str
     status: Global___Status.ValueType
     count: _builtins.int
@@ -95,9 +96,11 @@ class Estimate(_message.Message):
     """Rises by one with each tick and each change of parameters. A gap shows what a reader skipped."""
     partition: _builtins.int
     """The input partition that carries the asset."""
+    jump_probability: _builtins.float
+    """That the latest return was a jump. Set only by models with jumps."""
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Why the status is not live, as "code: explanation"."""
+        """Why the status is not live, or what else to know, as "code: explanation"."""
 
     def __init__(
         self,
@@ -117,19 +120,24 @@ class Estimate(_message.Message):
         sequence: _builtins.int = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         partition: _builtins.int = ...,
+        jump_probability: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_log_score", b"_log_score", "_pit", b"_pit", "annualised_volatility", b"annualised_volatility", "log_score", b"log_score", "pit", b"pit"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_pit", b"_pit", "annualised_volatility", b"annualised_volatility", "jump_probability", b"jump_probability", "log_score", b"log_score", "pit", b"pit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_log_score", b"_log_score", "_pit", b"_pit", "annualised_volatility", b"annualised_volatility", "asset", b"asset", "count", b"count", "log_score", b"log_score", "next_volatility", b"next_volatility", "parameter_version", b"parameter_version", "partition", b"partition", "pit", b"pit", "sequence", b"sequence", "status", b"status", "time_unix_nanos", b"time_unix_nanos", "volatility", b"volatility", "volatility_high", b"volatility_high", "volatility_low", b"volatility_low", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_pit", b"_pit", "annualised_volatility", b"annualised_volatility", "asset", b"asset", "count", b"count", "jump_probability", b"jump_probability", "log_score", b"log_score", "next_volatility", b"next_volatility", "parameter_version", b"parameter_version", "partition", b"partition", "pit", b"pit", "sequence", b"sequence", "status", b"status", "time_unix_nanos", b"time_unix_nanos", "volatility", b"volatility", "volatility_high", b"volatility_high", "volatility_low", b"volatility_low", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__annualised_volatility: _TypeAlias = _typing.Literal["annualised_volatility"]  # noqa: Y015
     _WhichOneofArgType__annualised_volatility: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility"]  # noqa: Y015
+    _WhichOneofReturnType__jump_probability: _TypeAlias = _typing.Literal["jump_probability"]  # noqa: Y015
+    _WhichOneofArgType__jump_probability: _TypeAlias = _typing.Literal["_jump_probability", b"_jump_probability"]  # noqa: Y015
     _WhichOneofReturnType__log_score: _TypeAlias = _typing.Literal["log_score"]  # noqa: Y015
     _WhichOneofArgType__log_score: _TypeAlias = _typing.Literal["_log_score", b"_log_score"]  # noqa: Y015
     _WhichOneofReturnType__pit: _TypeAlias = _typing.Literal["pit"]  # noqa: Y015
     _WhichOneofArgType__pit: _TypeAlias = _typing.Literal["_pit", b"_pit"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__annualised_volatility) -> _WhichOneofReturnType__annualised_volatility | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__jump_probability) -> _WhichOneofReturnType__jump_probability | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__log_score) -> _WhichOneofReturnType__log_score | None: ...
     @_typing.overload
@@ -152,6 +160,10 @@ class HistoryPoint(_message.Message):
     NEXT_VOLATILITY_FIELD_NUMBER: _builtins.int
     LOG_SCORE_FIELD_NUMBER: _builtins.int
     PIT_FIELD_NUMBER: _builtins.int
+    JUMP_PROBABILITY_FIELD_NUMBER: _builtins.int
+    SMOOTHED_VOLATILITY_FIELD_NUMBER: _builtins.int
+    SMOOTHED_LOW_FIELD_NUMBER: _builtins.int
+    SMOOTHED_HIGH_FIELD_NUMBER: _builtins.int
     count: _builtins.int
     time_unix_nanos: _builtins.int
     log_return: _builtins.float
@@ -161,6 +173,11 @@ class HistoryPoint(_message.Message):
     next_volatility: _builtins.float
     log_score: _builtins.float
     pit: _builtins.float
+    jump_probability: _builtins.float
+    smoothed_volatility: _builtins.float
+    """Given all returns of the window, under the parameters now in force. Set only if asked for."""
+    smoothed_low: _builtins.float
+    smoothed_high: _builtins.float
     def __init__(
         self,
         *,
@@ -173,25 +190,103 @@ class HistoryPoint(_message.Message):
         next_volatility: _builtins.float = ...,
         log_score: _builtins.float | None = ...,
         pit: _builtins.float | None = ...,
+        jump_probability: _builtins.float | None = ...,
+        smoothed_volatility: _builtins.float | None = ...,
+        smoothed_low: _builtins.float | None = ...,
+        smoothed_high: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_log_return", b"_log_return", "_log_score", b"_log_score", "_pit", b"_pit", "log_return", b"log_return", "log_score", b"log_score", "pit", b"pit"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_jump_probability", b"_jump_probability", "_log_return", b"_log_return", "_log_score", b"_log_score", "_pit", b"_pit", "_smoothed_high", b"_smoothed_high", "_smoothed_low", b"_smoothed_low", "_smoothed_volatility", b"_smoothed_volatility", "jump_probability", b"jump_probability", "log_return", b"log_return", "log_score", b"log_score", "pit", b"pit", "smoothed_high", b"smoothed_high", "smoothed_low", b"smoothed_low", "smoothed_volatility", b"smoothed_volatility"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_log_return", b"_log_return", "_log_score", b"_log_score", "_pit", b"_pit", "count", b"count", "log_return", b"log_return", "log_score", b"log_score", "next_volatility", b"next_volatility", "pit", b"pit", "time_unix_nanos", b"time_unix_nanos", "volatility", b"volatility", "volatility_high", b"volatility_high", "volatility_low", b"volatility_low"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_jump_probability", b"_jump_probability", "_log_return", b"_log_return", "_log_score", b"_log_score", "_pit", b"_pit", "_smoothed_high", b"_smoothed_high", "_smoothed_low", b"_smoothed_low", "_smoothed_volatility", b"_smoothed_volatility", "count", b"count", "jump_probability", b"jump_probability", "log_return", b"log_return", "log_score", b"log_score", "next_volatility", b"next_volatility", "pit", b"pit", "smoothed_high", b"smoothed_high", "smoothed_low", b"smoothed_low", "smoothed_volatility", b"smoothed_volatility", "time_unix_nanos", b"time_unix_nanos", "volatility", b"volatility", "volatility_high", b"volatility_high", "volatility_low", b"volatility_low"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__jump_probability: _TypeAlias = _typing.Literal["jump_probability"]  # noqa: Y015
+    _WhichOneofArgType__jump_probability: _TypeAlias = _typing.Literal["_jump_probability", b"_jump_probability"]  # noqa: Y015
     _WhichOneofReturnType__log_return: _TypeAlias = _typing.Literal["log_return"]  # noqa: Y015
     _WhichOneofArgType__log_return: _TypeAlias = _typing.Literal["_log_return", b"_log_return"]  # noqa: Y015
     _WhichOneofReturnType__log_score: _TypeAlias = _typing.Literal["log_score"]  # noqa: Y015
     _WhichOneofArgType__log_score: _TypeAlias = _typing.Literal["_log_score", b"_log_score"]  # noqa: Y015
     _WhichOneofReturnType__pit: _TypeAlias = _typing.Literal["pit"]  # noqa: Y015
     _WhichOneofArgType__pit: _TypeAlias = _typing.Literal["_pit", b"_pit"]  # noqa: Y015
+    _WhichOneofReturnType__smoothed_high: _TypeAlias = _typing.Literal["smoothed_high"]  # noqa: Y015
+    _WhichOneofArgType__smoothed_high: _TypeAlias = _typing.Literal["_smoothed_high", b"_smoothed_high"]  # noqa: Y015
+    _WhichOneofReturnType__smoothed_low: _TypeAlias = _typing.Literal["smoothed_low"]  # noqa: Y015
+    _WhichOneofArgType__smoothed_low: _TypeAlias = _typing.Literal["_smoothed_low", b"_smoothed_low"]  # noqa: Y015
+    _WhichOneofReturnType__smoothed_volatility: _TypeAlias = _typing.Literal["smoothed_volatility"]  # noqa: Y015
+    _WhichOneofArgType__smoothed_volatility: _TypeAlias = _typing.Literal["_smoothed_volatility", b"_smoothed_volatility"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__jump_probability) -> _WhichOneofReturnType__jump_probability | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__log_return) -> _WhichOneofReturnType__log_return | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__log_score) -> _WhichOneofReturnType__log_score | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__pit) -> _WhichOneofReturnType__pit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__smoothed_high) -> _WhichOneofReturnType__smoothed_high | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__smoothed_low) -> _WhichOneofReturnType__smoothed_low | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__smoothed_volatility) -> _WhichOneofReturnType__smoothed_volatility | None: ...
 
 Global___HistoryPoint: _TypeAlias = HistoryPoint  # noqa: Y015
+
+@_typing.final
+class SuspectTick(_message.Message):
+    """A tick that the model could not explain."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COUNT_FIELD_NUMBER: _builtins.int
+    TIME_UNIX_NANOS_FIELD_NUMBER: _builtins.int
+    LOG_RETURN_FIELD_NUMBER: _builtins.int
+    VERDICT_FIELD_NUMBER: _builtins.int
+    count: _builtins.int
+    time_unix_nanos: _builtins.int
+    log_return: _builtins.float
+    verdict: _builtins.str
+    """pending; confirmed, by large returns after it; isolated or reversed, and so retracted; or new_level."""
+    def __init__(
+        self,
+        *,
+        count: _builtins.int = ...,
+        time_unix_nanos: _builtins.int = ...,
+        log_return: _builtins.float = ...,
+        verdict: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "log_return", b"log_return", "time_unix_nanos", b"time_unix_nanos", "verdict", b"verdict"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SuspectTick: _TypeAlias = SuspectTick  # noqa: Y015
+
+@_typing.final
+class ResidualTest(_message.Message):
+    """A small p_value speaks against the model."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    STATISTIC_FIELD_NUMBER: _builtins.int
+    P_VALUE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    statistic: _builtins.float
+    p_value: _builtins.float
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        statistic: _builtins.float = ...,
+        p_value: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "p_value", b"p_value", "statistic", b"statistic"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResidualTest: _TypeAlias = ResidualTest  # noqa: Y015
 
 @_typing.final
 class ParameterVersion(_message.Message):

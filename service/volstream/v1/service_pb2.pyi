@@ -339,18 +339,22 @@ class GetHistoryRequest(_message.Message):
 
     ASSET_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
+    SMOOTH_FIELD_NUMBER: _builtins.int
     asset: _builtins.str
     limit: _builtins.int
     """The latest this many ticks. 0 means the whole window."""
+    smooth: _builtins.bool
+    """Also send the smoothed volatility, which a worker computes."""
     def __init__(
         self,
         *,
         asset: _builtins.str = ...,
         limit: _builtins.int = ...,
+        smooth: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["asset", b"asset", "limit", b"limit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asset", b"asset", "limit", b"limit", "smooth", b"smooth"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -434,6 +438,8 @@ class GetModelResponse(_message.Message):
     CALIBRATION_FIELD_NUMBER: _builtins.int
     REFIT_PENDING_FIELD_NUMBER: _builtins.int
     REFIT_ERROR_FIELD_NUMBER: _builtins.int
+    RESIDUAL_TESTS_FIELD_NUMBER: _builtins.int
+    SUSPECTS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     effective_sample_size: _builtins.float
     """Of the latest update. About 5 to 15 is normal, and below 2 is degenerate."""
@@ -454,6 +460,14 @@ class GetModelResponse(_message.Message):
     def versions(self) -> _containers.RepeatedCompositeFieldContainer[_estimates_pb2.ParameterVersion]:
         """The latest versions, oldest first."""
 
+    @_builtins.property
+    def residual_tests(self) -> _containers.RepeatedCompositeFieldContainer[_estimates_pb2.ResidualTest]:
+        """Of the latest 1,000 returns under the forecasts that were served. Empty below 60 returns."""
+
+    @_builtins.property
+    def suspects(self) -> _containers.RepeatedCompositeFieldContainer[_estimates_pb2.SuspectTick]:
+        """The latest, oldest first."""
+
     def __init__(
         self,
         *,
@@ -466,10 +480,12 @@ class GetModelResponse(_message.Message):
         calibration: _builtins.float = ...,
         refit_pending: _builtins.bool = ...,
         refit_error: _builtins.str = ...,
+        residual_tests: _abc.Iterable[_estimates_pb2.ResidualTest] | None = ...,
+        suspects: _abc.Iterable[_estimates_pb2.SuspectTick] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration", b"calibration", "effective_sample_size", b"effective_sample_size", "estimate", b"estimate", "model", b"model", "parameters", b"parameters", "pinned", b"pinned", "refit_error", b"refit_error", "refit_pending", b"refit_pending", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration", b"calibration", "effective_sample_size", b"effective_sample_size", "estimate", b"estimate", "model", b"model", "parameters", b"parameters", "pinned", b"pinned", "refit_error", b"refit_error", "refit_pending", b"refit_pending", "residual_tests", b"residual_tests", "suspects", b"suspects", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

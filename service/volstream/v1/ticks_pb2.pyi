@@ -28,6 +28,7 @@ class Tick(_message.Message):
     TIME_UNIX_NANOS_FIELD_NUMBER: _builtins.int
     LOG_RETURN_FIELD_NUMBER: _builtins.int
     PRICE_FIELD_NUMBER: _builtins.int
+    EXTRAS_FIELD_NUMBER: _builtins.int
     asset: _builtins.str
     """On Kafka it may be left to the record's key."""
     time_unix_nanos: _builtins.int
@@ -38,6 +39,8 @@ class Tick(_message.Message):
     """0.01 is one percent. NaN is a missing return: time moves on and nothing is scored."""
     price: _builtins.float
     """Positive. An asset's first price counts as a missing return."""
+    @_builtins.property
+    def extras(self) -> Global___TickExtras: ...
     def __init__(
         self,
         *,
@@ -45,10 +48,11 @@ class Tick(_message.Message):
         time_unix_nanos: _builtins.int | None = ...,
         log_return: _builtins.float = ...,
         price: _builtins.float = ...,
+        extras: Global___TickExtras | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_time_unix_nanos", b"_time_unix_nanos", "log_return", b"log_return", "price", b"price", "time_unix_nanos", b"time_unix_nanos", "value", b"value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_time_unix_nanos", b"_time_unix_nanos", "extras", b"extras", "log_return", b"log_return", "price", b"price", "time_unix_nanos", b"time_unix_nanos", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_unix_nanos", b"_time_unix_nanos", "asset", b"asset", "log_return", b"log_return", "price", b"price", "time_unix_nanos", b"time_unix_nanos", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_unix_nanos", b"_time_unix_nanos", "asset", b"asset", "extras", b"extras", "log_return", b"log_return", "price", b"price", "time_unix_nanos", b"time_unix_nanos", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__time_unix_nanos: _TypeAlias = _typing.Literal["time_unix_nanos"]  # noqa: Y015
     _WhichOneofArgType__time_unix_nanos: _TypeAlias = _typing.Literal["_time_unix_nanos", b"_time_unix_nanos"]  # noqa: Y015
@@ -60,6 +64,57 @@ class Tick(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType_value) -> _WhichOneofReturnType_value | None: ...
 
 Global___Tick: _TypeAlias = Tick  # noqa: Y015
+
+@_typing.final
+class TickExtras(_message.Message):
+    """What is known at this tick and may explain the asset's next return. Only models with regressors use it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class RegressorsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    HIGH_FIELD_NUMBER: _builtins.int
+    LOW_FIELD_NUMBER: _builtins.int
+    REGRESSORS_FIELD_NUMBER: _builtins.int
+    high: _builtins.float
+    """Of the bar that ends with this tick."""
+    low: _builtins.float
+    @_builtins.property
+    def regressors(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """A regressor that is left out keeps its last value."""
+
+    def __init__(
+        self,
+        *,
+        high: _builtins.float = ...,
+        low: _builtins.float = ...,
+        regressors: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["high", b"high", "low", b"low", "regressors", b"regressors"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TickExtras: _TypeAlias = TickExtras  # noqa: Y015
 
 @_typing.final
 class TickBatch(_message.Message):

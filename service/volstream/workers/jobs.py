@@ -5,10 +5,10 @@ import struct
 from msgspec import Struct
 
 from volstream.baskets.estimation import BasketJob
-from volstream.engine.refits import RefitJob
+from volstream.engine.refits import RefitJob, SmoothingJob
 
 LENGTH = struct.Struct("<Q")
-Job = RefitJob | BasketJob
+Job = RefitJob | SmoothingJob | BasketJob
 
 
 class Reply(Struct, frozen=True):

@@ -9,6 +9,10 @@ from collections.abc import AsyncIterator, Callable
 
 import msgspec
 
+from volstream import limits
+from volstream.baskets.estimation import BasketJob
+from volstream.engine.refits import SmoothingJob
+from volstream.errors import Exhausted, Unavailable
 from volstream.metrics.logs import event
 from volstream.workers.jobs import LENGTH, Job, Reply
 
@@ -89,7 +93,7 @@ class Pool:
         self.size = size
         self._workers = [Worker(models, timeout, on_restart) for _ in range(size)]
         self._idle = self._workers[:]
-        self._turns = asyncio.Semaphore(size)
+        self._turns, self._callers = asyncio.Semaphore(size), 0
 
     @contextlib.asynccontextmanager
     async def worker(self) -> AsyncIterator[Worker]:
@@ -100,6 +104,28 @@ class Pool:
                 yield worker
             finally:
                 self._idle.append(worker)
+
+    async def answer(self, job: BasketJob | SmoothingJob) -> bytes:
+        """For a caller that waits. It goes behind at most one refit for each worker."""
+        if self._callers >= limits.QUEUED_COMPUTATIONS:
+            raise Exhausted(f"{limits.QUEUED_COMPUTATIONS} calls are waiting for a worker already")
+        self._callers += 1
+        try:
+            async with self.worker() as worker:
+                # A caller that gives up must not cost a worker its life.
+                running = asyncio.ensure_future(worker.run(job))
+                try:
+                    reply = await asyncio.shield(running)
+                except asyncio.CancelledError:
+                    await asyncio.gather(running, return_exceptions=True)
+                    raise
+        except (WorkerLost, OSError) as error:
+            raise Unavailable(str(error)) from None
+        finally:
+            self._callers -= 1
+        if not reply.result:
+            raise RuntimeError(reply.failed or reply.declined)
+        return msgspec.msgpack.decode(reply.result, type=bytes)
 
     async def prepare(self) -> None:
         """Start one worker ahead of need."""

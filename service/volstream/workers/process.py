@@ -9,9 +9,11 @@ from typing import BinaryIO
 import msgspec
 import numpy as np
 
-from volkernels.likelihood.maximise import CannotFit, maximise
+from volkernels.filters.bank import filter_series
+from volkernels.likelihood.maximise import maximise
+from volkernels.likelihood.space import CannotFit
 from volkernels.models import get_model
-from volstream.baskets.estimation import estimate_basket
+from volstream.baskets.estimation import BasketJob, estimate_basket
 from volstream.engine.refits import RefitJob, refit
 from volstream.workers.jobs import LENGTH, Job, Reply
 
@@ -25,9 +27,7 @@ def _read_jobs(jobs: "queue.SimpleQueue[bytes]") -> None:
 
 def _answer(job: Job) -> Reply:
     try:
-        return Reply(
-            msgspec.msgpack.encode(refit(job) if isinstance(job, RefitJob) else estimate_basket(job))
-        )
+        return Reply(msgspec.msgpack.encode(estimate_basket(job) if isinstance(job, BasketJob) else job.run()))
     except CannotFit as error:
         return Reply(declined=str(error))
     except Exception as error:
@@ -52,7 +52,10 @@ def main(models: list[str]) -> None:
     np.seterr(all="ignore")
     # Compiling here keeps that time out of the first job's limit.
     for name in models:
-        maximise(get_model(name), np.random.default_rng(0).standard_t(5, 100), with_prior=True)
+        model, returns = get_model(name), np.random.default_rng(0).standard_t(5, 30)
+        fixed = {name: value for name, value in model.typical().items() if name != "sigma"}
+        maximise(model, returns, fixed=fixed)
+        filter_series(model, model.typical(), returns, 0)
     _send(replies, Reply())
     while True:
         _send(replies, _answer(msgspec.msgpack.decode(jobs.get(), type=Job)))

@@ -1,0 +1,1 @@
+"""The posterior of the parameters and the volatility path."""

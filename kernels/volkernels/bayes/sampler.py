@@ -1,0 +1,147 @@
+"""Pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009) on the likelihood engine.
+
+The mean importance weight of whole paths is an unbiased estimate of the likelihood, so a chain that
+uses it in place of the likelihood has the exact posterior as its law. So has the path picked by weight
+from the accepted draws. With the path integrated out, only a few parameters are left, and most
+proposals come independently from a t law fitted to their posterior during the warm-up.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from volkernels.arrays import Floats
+from volkernels.bayes.priors import Prior
+from volkernels.likelihood.maximise import climb
+from volkernels.likelihood.space import CannotFit, Space
+from volkernels.likelihood.surface import Surface
+from volkernels.likelihood.twisted import TwistedFitter
+from volkernels.likelihood.weights import PAIRS, draw_sheet
+from volkernels.simd.counter import generator
+
+_PROPOSAL_NU, _WALK_SHARE = 5, 0.15
+_WARM_UP_ROUNDS, _BURN_IN = 3, 20
+_MOST_SHEETS, _NOISE_TARGET = 8, 0.7
+_KEPT_PATH_VALUES = 20_000_000
+
+
+class Draw(NamedTuple):
+    point: Floats
+    log_posterior: float
+    path: Floats | None
+
+
+@dataclass(frozen=True)
+class Posterior:
+    draws: dict[str, Floats]
+    """Chain by draw, of the parameters that are not fixed."""
+    volatility: Floats
+    """Rows for the mean and the 5% and 95% quantiles."""
+    acceptance: float
+
+
+class _Target:
+    def __init__(self, space: Space, prior: Prior, centre: Floats, rng: np.random.Generator) -> None:
+        self._space, self._prior, self._rng, self._sheets = space, prior, rng, 1
+        self._fitter = TwistedFitter(space.series.size, space.model.dimension)
+        # Always starting here makes the importance density a function of the point alone.
+        self._nodes, _ = self._fitter.fit(space.problem(centre))
+        noise = np.var([self.evaluate(centre).log_posterior for _ in range(8)])
+        self._sheets = min(math.ceil(noise / _NOISE_TARGET**2 + 1e-9), _MOST_SHEETS) if np.isfinite(noise) else 1
+
+    def evaluate(self, point: Floats) -> Draw:
+        if (prior := self._prior(point)) == -math.inf:
+            return Draw(point, prior, None)
+        problem, size = self._space.problem(point), self._space.series.size
+        sampler = self._fitter.sampler(problem, self._nodes)
+        paths = np.empty((self._sheets, size, 2 * PAIRS), np.float32)
+        for sheet in paths:
+            sampler.add(draw_sheet(self._rng, size * self._space.model.dimension), sheet)
+        weights = np.concatenate([sheet.sum(axis=0) for sheet in sampler.sheets])
+        value = sampler.constant + np.logaddexp.reduce(weights) - math.log(len(weights)) + prior
+        if not math.isfinite(value):
+            return Draw(point, -math.inf, None)
+        sheet_number, column = divmod(int(np.argmax(weights + self._rng.gumbel(size=len(weights)))), 2 * PAIRS)
+        return Draw(point, value, paths[sheet_number, :, column] * (problem.scales * self._space.factors["sigma"]))
+
+
+class _Proposal(NamedTuple):
+    mean: Floats
+    root: Floats
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        stretch = math.sqrt(_PROPOSAL_NU / rng.chisquare(_PROPOSAL_NU))
+        return self.mean + stretch * self.root @ rng.standard_normal(len(self.mean))
+
+    def log_density(self, point: Floats) -> float:
+        distance = float((np.linalg.solve(self.root, point - self.mean) ** 2).sum())
+        return -0.5 * (_PROPOSAL_NU + len(point)) * math.log1p(distance / _PROPOSAL_NU)
+
+
+def _first_proposal(space: Space, prior: Prior, key: int) -> _Proposal:
+    """Around the peak of the likelihood's lower bound, with that bound's curvature."""
+    surface = Surface(space, key, with_prior=True)
+    peak = climb(surface, None)
+    steps = np.diag(np.minimum(0.5 * space.units, 0.2))
+    curvature = np.array([(surface.lower_bound(peak - s)[1] - surface.lower_bound(peak + s)[1]) / (2 * s.sum()) for s in steps])
+    values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) / 2)
+    return _Proposal(prior.a_supported_point(peak), np.linalg.cholesky(vectors / np.maximum(values, 1.0) @ vectors.T))
+
+
+def _adapt(proposal: _Proposal, target: _Target, size: int, rng: np.random.Generator) -> tuple[_Proposal, Draw, float]:
+    """One round of importance sampling. Gives a better proposal, the best draw, and the effective share."""
+    draws = [target.evaluate(proposal.draw(rng))._replace(path=None) for _ in range(size)]
+    logs = np.array([draw.log_posterior - proposal.log_density(draw.point) for draw in draws])
+    if not np.isfinite(logs).any():
+        return _Proposal(proposal.mean, proposal.root / 3), draws[0], 0.0
+    share = 1 / (special.softmax(logs) ** 2).sum() / size
+    # Weights that a few draws dominate are flattened, which moves the proposal only part of the way.
+    while 1 / ((weights := special.softmax(logs)) ** 2).sum() < min(size / 8, np.isfinite(logs).sum() / 2):
+        logs = logs * 0.7
+    points = np.array([draw.point for draw in draws])
+    mean, effective = weights @ points, 1 / (weights**2).sum()
+    trust = effective / (effective + 2 * len(mean))
+    covariance = trust * (weights * (points - mean).T) @ (points - mean) + (1 - trust) * proposal.root @ proposal.root.T
+    return _Proposal(mean, np.linalg.cholesky(covariance)), max(draws, key=lambda draw: draw.log_posterior), share
+
+
+def _step(current: Draw, proposal: _Proposal, target: _Target, rng: np.random.Generator) -> Draw:
+    if rng.random() < _WALK_SHARE:  # frees a chain from a tail that the proposal seldom visits
+        size = len(current.point)
+        trial, correction = target.evaluate(current.point + 1.7 / math.sqrt(size) * proposal.root @ rng.standard_normal(size)), 0.0
+    else:
+        trial = target.evaluate(proposal.draw(rng))
+        correction = proposal.log_density(current.point) - proposal.log_density(trial.point)
+    return trial if -rng.exponential() < trial.log_posterior - current.log_posterior + correction else current
+
+
+def sample(space: Space, prior: Prior, key: int, chains: int, length: int, progress: Callable[[float], None] | None = None) -> Posterior:
+    rng, proposal = generator(key, 1), _first_proposal(space, prior, key)
+    with np.errstate(all="ignore"):
+        target, rounds = _Target(space, prior, proposal.mean, rng), 0
+        for _ in range(5 * _WARM_UP_ROUNDS):
+            proposal, best, share = _adapt(proposal, target, 40 * len(space.free), rng)
+            if (rounds := rounds + (share > 0.08)) == _WARM_UP_ROUNDS:
+                break
+        if best.log_posterior == -math.inf:
+            raise CannotFit("no parameters were found at which both the prior and the likelihood are above 0")
+        every = math.ceil(chains * length / min(max(_KEPT_PATH_VALUES // space.series.size, 50), 1000))
+        points, paths, total, moves = [], [], np.zeros(space.series.size), 0
+        for _ in range(chains):
+            while (current := target.evaluate(proposal.draw(rng))).path is None:
+                pass
+            for index in range(-_BURN_IN, length):
+                previous, current = current, _step(current, proposal, target, rng)
+                if index >= 0 and current.path is not None:
+                    points.append(list(space.params(current.point).values()))
+                    paths += [current.path.astype(np.float32)] * (len(points) % every == 0)
+                    total, moves = total + current.path, moves + (current is not previous)
+                    if progress:
+                        progress(len(points) / (chains * length))
+    columns = dict(zip(space.model.names, np.array(points).T.reshape(-1, chains, length), strict=True))
+    volatility = np.vstack([total / len(points), np.quantile(paths, [0.05, 0.95], axis=0)])
+    return Posterior({p.name: columns[p.name] for p in space.free}, volatility, moves / len(points))

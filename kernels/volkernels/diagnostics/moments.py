@@ -1,0 +1,27 @@
+"""The kurtosis and the autocorrelation of squares that a model implies, by simulation."""
+
+import itertools
+
+import numpy as np
+
+from volkernels.arrays import Floats
+from volkernels.diagnostics.residuals import kurtosis
+from volkernels.forecast.paths import stationary_states, steps
+from volkernels.forecast.predict import SHOCK_BOUND
+from volkernels.models.base import Model, Params
+
+_PATHS, _PERIODS = 4000, 500
+
+
+def sample_moments(returns: Floats, lags: int) -> tuple[float, Floats]:
+    """Of one series, or of a period-by-path array."""
+    squares = (returns - returns.mean()) ** 2
+    centred = squares - squares.mean()
+    products = [(centred[k:] * centred[:-k]).mean() for k in range(1, lags + 1)]
+    return kurtosis(returns), np.array(products) / max((centred**2).mean(), 1e-300)
+
+
+def implied_moments(model: Model, params: Params, lags: int, rng: np.random.Generator) -> tuple[float, Floats]:
+    """Without the regressors' effects. Where the fourth moment is infinite, these are merely large and small."""
+    simulated = steps(model, params, stationary_states(model, params, _PATHS, rng), rng, SHOCK_BOUND)
+    return sample_moments(np.array([step.z for step in itertools.islice(simulated, _PERIODS)]), lags)

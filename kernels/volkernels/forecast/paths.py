@@ -1,0 +1,49 @@
+"""Simulation of any model, many paths at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from volkernels.arrays import Floats, f32
+from volkernels.jit import vector_kernel
+from volkernels.models.base import LARGEST_Z, Equations, Model, Params
+from volkernels.simd.instructions import maximum, minimum
+
+_LARGEST_H = 50.0
+
+
+class Step(NamedTuple):
+    """Of each path, in units of sigma and about mu."""
+
+    z: Floats
+    volatility: Floats
+    mean: Floats
+    """Of z given the path so far."""
+
+
+@vector_kernel
+def _respond(model: Equations, z: Floats, h: Floats, bound: float, out: Floats) -> None:
+    limit = f32(min(bound * model.idle_sd(), 1e30))
+    for k in range(len(z)):
+        value, level = f32(min(max(z[k], -LARGEST_Z), LARGEST_Z)), f32(h[k])
+        idle = model.idle_mean(level)
+        out[0, k] = idle + minimum(maximum(model.step_mean(value, level) - idle, -limit), limit)
+        out[1, k], out[2, k] = model.volatility(value, level), model.mean(level)
+
+
+def stationary_states(model: Model, params: Params, paths: int, rng: np.random.Generator) -> Floats:
+    return model.prepare(params)[1].initial_noise @ rng.standard_normal((model.dimension, paths))
+
+
+def steps(model: Model, params: Params, states: Floats, rng: np.random.Generator, bound: float = 1e9) -> Iterator[Step]:
+    """From an element-by-path array of states. Leverage moves h by at most `bound` of its shock's deviations."""
+    row, dynamics = model.prepare(params)
+    equations, noise = model.equations.load(row), dynamics.noise[:, dynamics.noise.any(axis=0)]
+    while True:
+        h, out = np.clip(states[0], -_LARGEST_H, _LARGEST_H), np.empty((3, states.shape[1]))
+        z = model.draw(params, h, rng)
+        _respond(equations, z, h, bound, out)
+        yield Step(z, out[1], out[2])
+        shocks = noise @ rng.standard_normal((noise.shape[1], len(z)))
+        states = dynamics.transition @ states + dynamics.loading[:, None] * out[0] + shocks

@@ -1,0 +1,105 @@
+"""The space in which parameters are sought.
+
+Returns and regressors are brought to unit size, so that no estimate depends on their units. A point holds
+the parameters that are not fixed, each in its unbounded coordinate.
+"""
+
+import math
+
+import numpy as np
+
+from volkernels.arrays import Floats
+from volkernels.likelihood.problem import Problem, Series
+from volkernels.models.base import Model, Params
+
+FEWEST_OBSERVATIONS = 20
+
+
+class CannotFit(ValueError):
+    """The data do not determine the parameters."""
+
+
+def _typical_size(observed: Floats) -> float:
+    """A scale that neither outliers nor a share of zeros can move far. Refuses returns that have none."""
+    if len(observed) < FEWEST_OBSERVATIONS:
+        raise CannotFit(f"a fit needs at least {FEWEST_OBSERVATIONS} returns, and there are {len(observed)}")
+    middle = np.median(observed)
+    share = float(np.isclose(observed, middle, rtol=1e-9, atol=1e-30).mean())
+    if share > 0.5:
+        raise CannotFit(f"{share:.0%} of the returns equal {middle:g}, so the likelihood has no maximum")
+    deviations = np.abs(observed - middle)
+    return float(np.median(deviations[deviations > 0]) / 0.6745)
+
+
+class Space:
+    def __init__(self, model: Model, returns: Floats, fixed: Params, design: Floats | None = None) -> None:
+        """`design` has a row for each return."""
+        observed = returns[~np.isnan(returns)]
+        scale = _typical_size(observed) if len(fixed) < len(model.parameters) else 1.0
+        self.factors = model.rescale(dict.fromkeys(model.names, 1.0), scale)
+        """What turns each parameter here into the user's."""
+        if design is not None:
+            spreads = design.std(axis=0)
+            spreads[spreads <= 1e-9 * np.abs(design).max(axis=0, initial=0)] = 0
+            names = [parameter.name for parameter in model.regressors.parameters]
+            # A column that never varies, such as Saturday for a stock, has no effect to estimate.
+            fixed = {name: 0.0 for name, spread in zip(names, spreads, strict=True) if not spread} | fixed
+            units = [scale if name == "lag" else spread or 1.0 for name, spread in zip(names, spreads.tolist(), strict=True)]
+            design = design / units
+            self.factors |= {name: self.factors[name] / unit for name, unit in zip(names, units, strict=True) if name != "lag"}
+        self.model, self.series, self.fixed = model, Series(returns / scale, design), fixed
+        self.log_jacobian = -len(observed) * math.log(scale)
+        self._fixed = {name: value / self.factors[name] for name, value in fixed.items()}
+        self.free = [parameter for parameter in model.parameters if parameter.name not in fixed]
+        self.lower, self.upper = (np.array([p.to_free(p.search[side]) for p in self.free]) for side in (0, 1))
+        self._keep_factors_in_order()
+        self.units = np.array([p.spread for p in self.free]) / math.sqrt(max(len(observed), 1))
+        """Rough standard errors."""
+        self._centre = float(np.median(observed)) if len(observed) else 0.0
+        self._prior_mean = np.array([p.to_free(p.typical) for p in self.free])
+        self._prior_precision = np.array([p.prior_sd**-2 for p in self.free])
+
+    def _keep_factors_in_order(self) -> None:
+        for index, parameter in enumerate(self.free):
+            if parameter.name == "phi" and "phi2" in self.fixed:
+                self.lower[index] = min(parameter.to_free(self.fixed["phi2"]) + 1e-3, self.upper[index])
+            if parameter.name == "phi2" and "phi" in self.fixed:
+                self.upper[index] = max(parameter.to_free(self.fixed["phi"]) - 1e-3, self.lower[index])
+
+    def point(self, params: Params) -> Floats:
+        """Parameters that are not given take typical values."""
+        given = {name: value / self.factors[name] for name, value in ({"mu": self._centre} | params).items()}
+        values = [min(max(given.get(p.name, p.typical), p.search[0]), p.search[1]) for p in self.free]
+        return np.clip([p.to_free(value) for p, value in zip(self.free, values, strict=True)], self.lower, self.upper)
+
+    def in_order(self, point: Floats) -> Floats:
+        """With two factors swapped, if the second has become the more persistent."""
+        found = self.params(point)
+        if found.get("phi2", -1) <= found["phi"]:
+            return point
+        pairs = [(name, f"{name}2") for name in ("phi", "sigma_v", "rho") if name in found]
+        return self.point(found | {a: found[b] for pair in pairs for a, b in (pair, pair[::-1])})
+
+    def inner(self, point: Floats) -> Params:
+        """The parameters for the rescaled series."""
+        return {p.name: p.from_free(x) for p, x in zip(self.free, point.tolist(), strict=True)} | self._fixed
+
+    def params(self, point: Floats) -> Params:
+        inner = self.inner(point)
+        return {name: self.fixed.get(name, inner[name] * self.factors[name]) for name in self.model.names}
+
+    def slopes(self, point: Floats) -> Floats:
+        """Of each free parameter in its own coordinate."""
+        above, below = self.params(point + 1e-5), self.params(point - 1e-5)
+        return np.array([(above[p.name] - below[p.name]) / 2e-5 for p in self.free])
+
+    def standard_errors(self, point: Floats, errors: Floats) -> Params:
+        return dict(zip((p.name for p in self.free), (self.slopes(point) * errors).tolist(), strict=True))
+
+    def problem(self, point: Floats) -> Problem:
+        return Problem(self.model, self.inner(point), self.series)
+
+    def log_prior(self, point: Floats) -> tuple[float, Floats]:
+        """Of the weak priors that steady the daemon's refits, with its gradient."""
+        gradient = -self._prior_precision * (point - self._prior_mean)
+        return 0.5 * float(gradient @ (point - self._prior_mean)), gradient

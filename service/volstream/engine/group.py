@@ -1,0 +1,151 @@
+"""The numbers of all assets with the same model, as rows of a few arrays."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from volkernels.arrays import Floats, Ints, Records, with_rows
+from volkernels.filters import feed, guard
+from volkernels.filters.bank import FilterBank, regress
+from volkernels.forecast.predict import Outlook
+from volkernels.models.base import Model
+from volstream.engine import health, history, ledger
+from volstream.engine.assets import Asset, Profile
+from volstream.engine.rules import Rule
+from volstream.settings import Settings
+
+_REPLAYED = 400
+"""Ticks filtered again under new parameters. A filter forgets its start in far fewer."""
+
+
+class Arrivals(NamedTuple):
+    """Ticks that have been admitted."""
+
+    slots: Ints
+    times: Ints
+    own_times: Ints
+    """`feed.NO_TIME` for a tick that came with none."""
+    returns: Floats
+    carried: Floats
+    """What each brings for the next tick's regressors."""
+
+
+class Group:
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model, self.bank = model, FilterBank(model)
+        self.history = history.History(settings.window, history.point_type(history.extra_fields(model)))
+        self.ledger: Records = np.zeros(1, ledger.LEDGER)
+        self.feeds: Records = np.zeros(1, feed.FEED)
+        self.patterns: Records = np.zeros((1, *feed.PATTERN_SHAPE))
+        self.memories: Records = np.zeros((1, len(model.regressors.carried) + 2))
+        self._coefficients: Records = np.zeros((1, len(model.regressors.terms)))
+        self.assets: list[Asset | None] = []
+        self._free: list[int] = []
+        self._refit_every = settings.refit_every
+        self._feed_rules = feed.Rules(settings.zero_run, settings.daily_pattern)
+        self._guard_rules = guard.Rules(settings.suspect_size or math.inf, settings.level_changes)
+
+    def add(self, name: str, rule: Rule, profile: Profile, key: int) -> Asset:
+        """With a filter that has seen nothing."""
+        if not self._free:
+            self._free.append(len(self.assets))
+            self.assets.append(None)
+            self.bank.reserve(len(self.assets))
+            self.history.reserve(len(self.assets))
+            if (size := len(self.bank.states)) > len(self.ledger):
+                arrays = self.ledger, self.feeds, self.patterns, self.memories, self._coefficients
+                self.ledger, self.feeds, self.patterns, self.memories, self._coefficients = (with_rows(a, size) for a in arrays)
+        slot = self._free.pop()
+        self.assets[slot] = asset = Asset(name, self, slot, rule, profile)
+        self.bank.states[slot] = 0
+        self.bank.states["key"][slot] = self.feeds["key"][slot] = key
+        self._load_parameters(asset)
+        return asset
+
+    def _load_parameters(self, asset: Asset) -> None:
+        params = self.model.typical() | asset.profile.params
+        self.bank.set_parameters(asset.slot, {name: params[name] for name in self.model.names})
+        self._coefficients[asset.slot] = self.model.regressors.coefficients(params)
+        pinned = asset.pinned
+        self.bank.states["free_scale"][asset.slot] = "sigma" not in pinned and not ("mu" in pinned and params["mu"])
+
+    def remove(self, asset: Asset) -> None:
+        self.assets[asset.slot] = None
+        for rows in (self.ledger, self.feeds, self.patterns, self.memories):
+            rows[asset.slot] = 0
+        self._free.append(asset.slot)
+
+    def occupied(self) -> Ints:
+        return np.flatnonzero(self.ledger["flags"] | self.ledger["sequence"])
+
+    def named(self, slots: Ints) -> list[Asset]:
+        return [asset for slot in slots.tolist() if (asset := self.assets[slot]) is not None]
+
+    def advance(self, arrivals: Arrivals, now: float) -> tuple[Ints, Ints, Records]:
+        """Gives the slots that the ticks touched, how urgently each wants a refit, and each tick's estimate."""
+        slots, times, own_times, returns, carried = arrivals
+        ticks, regressors = np.empty(len(slots), feed.TICK), self.model.regressors
+        feed.prepare(self.feeds, self.patterns, slots, own_times, returns, self._feed_rules, ticks)
+        if regressors:
+            if "lag" in regressors.carried:
+                carried[:, regressors.carried.index("lag")] = ticks["lagged"]
+            ticks["next_time"] = np.where(own_times == feed.NO_TIME, times, ticks["next_time"])
+            design = regressors.design(times, regressors.carry(self.memories, slots, carried))
+            regress(self.model, ticks, self._coefficients[slots], design, regressors.design(ticks["next_time"], carried))
+        estimates, touched = self.bank.advance(slots, ticks, self._guard_rules), np.empty((2, len(slots)), np.int64)
+        points = history.points(self.model, times, returns, ticks["used"].copy(), estimates, carried)
+        self.history.write(slots, estimates["count"] - 1, points)
+        rows = self.ledger, self.bank.states, self.feeds
+        found = ledger.post(*rows, slots, times, ticks, estimates, now, self._refit_every, touched)
+        return touched[0, :found], touched[1, :found], estimates
+
+    def review(self, slots: Ints) -> Ints:
+        """Reassess these assets. Gives how urgently each wants a refit."""
+        urgencies = np.empty(len(slots), np.int64)
+        ledger.review(self.ledger, self.bank.states, self.feeds, slots, self._refit_every, urgencies)
+        return urgencies
+
+    def refilter(self, asset: Asset, *, learns_scale: bool) -> None:
+        """Put the asset's profile in force, as if its recent ticks had been filtered under it.
+
+        h is measured from sigma, so keeping the particles would scale volatility by the change in sigma.
+        """
+        window, state, latest = asset.window(_REPLAYED), asset.state, asset.ledger
+        ticks, before = feed.plain(window.returns), asset.state.copy()
+        self._load_parameters(asset)
+        if window.design is not None:
+            regress(self.model, ticks, self._coefficients[asset.slot], window.design[:-1], window.design[1:])
+        ticks["unit"][-1:], ticks["next_unit"][-1:] = latest["unit"], latest["next_unit"]
+        state["count"] -= len(ticks)
+        state["learns_scale"], state["learned"], state["calibration"], state["suspect"] = learns_scale, 0, 0, 0
+        estimates = self.bank.advance(np.full(len(ticks), asset.slot), ticks)
+        for name in ("scored", "learned", "suspect"):
+            state[name] = before[name]
+        # The latest score and pit stay those of the forecast that was made.
+        for name in ("volatility", "low", "high", "next_volatility", "ess") if len(ticks) else ():
+            latest[name] = estimates[name][-1]
+        latest["sequence"] += 1
+        self.review(np.array([asset.slot]))
+
+    def outlook(self, asset: Asset, horizon: int) -> Outlook:
+        """Beyond the next tick, the user's regressors keep their values, and the range is at its mean."""
+        slot, regressors = asset.slot, self.model.regressors
+        times, (units, shifts, scales) = np.full(horizon, asset.ledger["next_time"]), Outlook.plain(horizon)
+        if horizon > 1 and self.feeds["gaps"][slot]:
+            feed.look_ahead(self.feeds, self.patterns, slot, self._feed_rules, times, units)
+        units[0] = asset.ledger["next_unit"]
+        if regressors:
+            carried = np.tile(self.memories[slot, :-2], (horizon, 1))
+            carried[1:, [column in ("lag", "range") for column in regressors.carried]] = 0
+            shifts, scales = regressors.effects(self._coefficients[slot], regressors.design(times, carried))
+        return Outlook(units, shifts, scales)
+
+    def mark_silent(self, now: float, least_seconds: float) -> Ints:
+        """Flag assets that have been quiet that long, and for five times their usual gap."""
+        slots = self.occupied()
+        silence, flags = now - self.ledger["heard"][slots], self.ledger["flags"][slots]
+        quiet = (silence > least_seconds) & (flags & health.SILENT == 0) & (self.ledger["count"][slots] > 0)
+        silent = slots[quiet & (silence > 5 * self.feeds["usual_gap"][slots])]
+        self.ledger["flags"][silent] |= health.SILENT
+        return np.asarray(silent)
