@@ -59,17 +59,20 @@ def contest(series, settings, others=None):
     others = others or rivals(series.returns)
     ours = volstream.backtest(series.returns, HISTORY, times=series.times, regressors=series.carried(), **settings)
     scored = ~np.isnan(ours.log_score[HISTORY:])
-    best = max(others, key=lambda name: np.nan_to_num(others[name][0][scored].mean(), nan=-np.inf))
+    means = {name: np.nan_to_num(scores[scored].mean(), nan=-np.inf) for name, (scores, _) in others.items()}
+    best, ordinary = max(means, key=means.get), ours.log_score[HISTORY:][scored].mean() - max(means[n] for n in RIVALS)
     lead = (ours.log_score[HISTORY:] - others[best][0])[scored]
     breaches = ours.scores["breaches_1%"], (others[best][1][scored] < 0.01).mean()
-    return series.name, len(lead), best, lead.mean(), diebold_mariano(lead).statistic, *(100 * b for b in breaches)
+    return series.name, len(lead), best, lead.mean(), diebold_mariano(lead).statistic, *(100 * b for b in breaches), ordinary
 
 
 def report(half, rows):
-    header = "series", "days", "best rival", "lead", "Diebold-Mariano z", "our 1% breaches", "rival's"
+    header = "series", "days", "best rival", "lead", "Diebold-Mariano z", "our 1% breaches", "rival's", "lead, all the past only"
     show(f"Mean log score a day, {half} half", header, rows)
     leads, breaches = np.array([(row[3], row[5]) for row in rows]).T
     print(f"mean lead {leads.mean():.4f}, worst {leads.min():.4f}, mean breaches {breaches.mean():.2f}%")
+    ordinary = np.array([row[-1] for row in rows])
+    print(f"against the three fitted to all the past: mean lead {ordinary.mean():.4f}, worst {ordinary.min():.4f}")
 
 
 def main(arguments=()):

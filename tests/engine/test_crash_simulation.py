@@ -7,6 +7,7 @@ from collections import Counter
 
 import pytest
 
+from tests.support.stores import SETTINGS, FaultyStore, Served, restored, saved_state
 from tests.support.ticks import fingerprint, market
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, Delete, Fit, Reset, SetParameters
@@ -17,46 +18,6 @@ from volstream.store.records import DamagedState, NotCommitted, StoreLost
 from volstream.store.shard import Shard
 from volstream.store.sqlite import LogRecord
 from volstream.ticks.decode import decode
-
-SETTINGS = Settings(window=500)
-
-
-class FaultyStore:
-    """Fails before a commit, or after it without saying that it happened."""
-
-    def __init__(self, rng, fates, risk=0.5):
-        self.rng, self.fates, self.risk = rng, fates, risk
-        self.records, self.rejections, self.journal = {}, [], []
-
-    async def commit(self, writes, rejections, position):
-        entries = [value for key, value in writes if key.startswith(b"j/") and value]
-        fate = self.rng.choice(["full", "lost before", "lost after"]) if self.rng.random() < self.risk else "done"
-        self.fates["change" if entries else "snapshot", fate] += 1
-        await asyncio.sleep(0)
-        if fate in ("done", "lost after"):
-            self.records = {key: value for key, value in (self.records | dict(writes)).items() if value}
-            self.rejections += rejections
-            self.journal += [shard_module.msgspec.msgpack.decode(e[5:], type=shard_module.Entry) for e in entries]
-        await asyncio.sleep(0)
-        if fate != "done":
-            raise NotCommitted if fate == "full" else StoreLost
-
-
-class Served:
-    """Whatever was once served for an asset's tick must be served for it again."""
-
-    def __init__(self):
-        self.seen = {}
-
-    def ingested(self, shard, batch):
-        for name in batch.outcome.changed:
-            asset = shard.engine.assets[name]
-            key = name, asset.last_time, asset.profile.origin
-            assert self.seen.setdefault(key, asset.ledger["volatility"]) == asset.ledger["volatility"]
-
-    def changed(self, shard, outcome):
-        pass
-
 
 def log_of(ticks, rng):
     values = []
@@ -156,53 +117,3 @@ def test_crashes_at_every_step_change_no_bit(seed, monkeypatch):
     assert len(fates) == 8, fates
 
 
-def saved_state(ticks, settings=SETTINGS, step=700):
-    async def save():
-        store = FaultyStore(random.Random(0), Counter(), risk=0)
-        shard = Shard(Engine(settings), store, "input", Served())
-        await shard.restore({}, 0)
-        earlier = []
-        for first in range(0, len(ticks), step):
-            await shard.ingest([LogRecord(first, 1, json.dumps(ticks[first : first + step]).encode())], first + 1)
-            await shard.checkpoint()
-            earlier.append(store.records)
-        return shard.engine, earlier
-
-    return asyncio.run(save())
-
-
-def restored(records, settings=SETTINGS):
-    shard = Shard(Engine(settings), None, "input", Served())
-    asyncio.run(shard.restore(dict(records), 0))
-    return shard.engine
-
-
-@pytest.mark.parametrize("step", [7, 260, 1300])
-def test_the_stored_state_stays_bounded_and_whole(step):
-    engine, states = saved_state(market(1, 3000), step=step)
-    assert fingerprint(restored(states[-1])) == fingerprint(engine)
-    assert len(states[-1]) <= 6
-
-
-def test_any_missing_altered_or_older_record_is_noticed():
-    _, (*_, older, latest) = saved_state(market(2, 800))
-    for key, value in latest.items():
-        damaged = [{k: v for k, v in latest.items() if k != key}, latest | {key: value[:-1] + bytes([value[-1] ^ 1])}]
-        damaged += [latest | {key: older[key]}] if older.get(key, value) != value else []
-        for records in damaged:
-            with pytest.raises(DamagedState):
-                restored(records)
-
-
-@pytest.mark.parametrize("window", [500, 3000])
-def test_the_window_may_change_between_runs(window):
-    engine, states = saved_state(market(1, 1500), Settings(window=1000))
-    history = restored(states[-1], Settings(window=window)).assets["A0"].history()
-    assert history.tobytes() == engine.assets["A0"].history(window).tobytes()
-
-
-def test_a_changed_model_keeps_the_history_and_the_scale():
-    engine, states = saved_state(market(1, 700))
-    before, after = engine.assets["A0"], restored(states[-1], Settings(model="sv", fix={"phi": 0.9})).assets["A0"]
-    assert (after.profile.model, after.params["phi"], after.count) == ("sv", 0.9, 700)
-    assert after.ledger["volatility"] == pytest.approx(before.ledger["volatility"], rel=0.4)

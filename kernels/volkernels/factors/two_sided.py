@@ -71,8 +71,11 @@ def average_variance(returns: Floats, weights: Floats, factors: int | None = Non
         common += (2 if index else 1) * np.real(shifted @ axes.T) / (2 * lags + 1)
     shapes = np.exp(common / presence)
     # The paper adds E log z^2 of a known law. Matching each member's mean square needs no law.
-    squares = np.where(seen, returns, 0.0) ** 2
-    levels = squares.sum(axis=0) / np.maximum((seen * shapes).sum(axis=0), 1e-300)
+    # A return after a gap may span the gap, so it is left out where others are to be had.
+    single = seen & np.roll(seen, 1, axis=0)
+    single |= seen & (single.sum(axis=0) < 10)
+    squares = np.where(single, returns, 0.0) ** 2
+    levels = squares.sum(axis=0) / np.maximum((single * shapes).sum(axis=0), 1e-300)
     listed = weights * (np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1])
     total = listed.sum(axis=1)
     return (listed * shapes) @ levels / np.where(total > 0, total, np.nan), factors

@@ -9,10 +9,12 @@ import math
 
 import numpy as np
 
-from volkernels.arrays import ZERO, Floats, Record, Singles, f32
+from volkernels.arrays import ONE, ZERO, Floats, Record, Singles, f32
 from volkernels.jit import vector_kernel
 from volkernels.models.base import Dynamics
-from volkernels.simd.instructions import exp, maximum
+from volkernels.simd.instructions import maximum, minimum
+from volkernels.simd.functions import log
+from volkernels.filters.marginal import Bells, scatter
 
 # Matrices of one filter. The last holds its covariance in [1:, 1:], and the gain in [1:, 0].
 _TRANSITION, _LOADING, _NOISE, _IDLE_NOISE, _INITIAL, _SCRATCH, COVARIANCE = MATRICES = range(7)
@@ -72,29 +74,22 @@ def predict(own: Floats, cloud: Record, means: Singles, observed: bool, work: Si
 
 
 @vector_kernel
-def gather(own: Floats, cloud: Record, parents: int, step_sd: float, means: Singles, work: Singles) -> None:
+def gather(own: Floats, cloud: Record, bells: Bells, means: Singles, work: Singles) -> None:
     """Give the new particles their means, and add the spread among each one's parents to the covariance."""
-    hidden = len(means)
-    weights, totals = work[-1], work[-2]
-    sd = max(step_sd, cloud.spacing / 1.3)
-    curvature = f32(0.5 / sd**2)
-    posterior, steps = work[0], work[2]
+    hidden, parents, totals, tilted = len(means), bells.parents, work[-2], work[-1]
+    for a in range(hidden):
+        carried, sums = work[CARRIED + a], means[a]
+        lowest = highest = carried[0]
+        for i in range(parents):
+            lowest, highest = minimum(lowest, carried[i]), maximum(highest, carried[i])
+        # Shifted to be positive, the values can ride in the logs of the weights.
+        for i in range(parents):
+            tilted[i] = work[0, i] + log(carried[i] - lowest + ONE)
+        scatter(bells, tilted, work[2], sums)
+        for j in range(cloud.size):
+            sums[j] = minimum(maximum(sums[j] / maximum(work[3, j], f32(1e-37)) + lowest - ONE, lowest), highest)
     for j in range(cloud.size):
-        h = f32(cloud.origin + cloud.spacing * j)
-        peak = f32(-1e30)
-        for i in range(parents):
-            weights[i] = posterior[i] - curvature * (h - steps[i]) * (h - steps[i])
-            peak = maximum(peak, weights[i])
-        total = ZERO
-        for i in range(parents):
-            weights[i] = exp(maximum(weights[i] - peak, f32(-40)))
-            total += weights[i]
-        totals[j] = total * exp(maximum(peak, f32(-40)))
-        for a in range(hidden):
-            carried, weighted = work[CARRIED + a], ZERO
-            for i in range(parents):
-                weighted += weights[i] * carried[i]
-            means[a, j] = weighted / total
+        totals[j] = maximum(work[3, j], f32(1e-10)) * f32(1e-20)
     for a in range(hidden):
         for b in range(a + 1):
             between_parents = _covariance(work[1], work[CARRIED + a], work[CARRIED + b], parents)

@@ -15,6 +15,7 @@ origin + j spacing, for j < size, and has the weight exp(log_weights[j]), up to 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -149,10 +150,32 @@ def _extent(parents: int, step_sd: float, work: Singles) -> tuple[float, float, 
     return maximum(low, -_LARGEST_H), minimum(high, _LARGEST_H), centre, variance
 
 
+class Bells(NamedTuple):
+    """How the parents' steps fall on the new particles, in units of their spacing."""
+
+    parents: int
+    size: int
+    span: int
+    curvature: float
+    behind: float
+
+
+@inline
+def scatter(bells: Bells, log_weights: Singles, centres: Singles, sums: Singles) -> None:
+    """Sum each parent's weight times the density of its step, at each new particle."""
+    for j in range(bells.size):
+        sums[j] = ZERO
+    for i in range(bells.parents):
+        if log_weights[i] > -_DEPTH_ABOVE:
+            first = min(int(maximum(centres[i] - bells.behind, ZERO)) // LANES * LANES, bells.size - bells.span)
+            for start in range(first, first + bells.span, LANES):
+                add_bell(sums, start, log_weights[i] + _HEADROOM, f32(start) - centres[i], bells.curvature)
+
+
 @vector_kernel
 def propagate(
     model: Equations, cloud: Record, log_weights: Singles, step_sd: float, finest: float, shift: float, work: Singles
-) -> float:
+) -> tuple[float, Bells]:
     """Draw and weight the next tick's particles, from the uniform draw `shift`.
 
     Gives the sd of the next z.
@@ -175,14 +198,10 @@ def propagate(
     curvature, behind = f32(0.5 * (spacing / sd) ** 2), f32(_REACH_BELOW * sd / spacing)
     span = min((int((_REACH_ABOVE + _REACH_BELOW) * sd / spacing) // LANES + 2) * LANES, size)
 
-    for j in range(size):
-        sums[j] = ZERO
     for i in range(parents):
-        if posterior[i] > -_DEPTH_ABOVE:
-            index = intercept + slope * (means[i] - centre)
-            first = min(int(maximum(index - behind, ZERO)) // LANES * LANES, size - span)
-            for start in range(first, first + span, LANES):
-                add_bell(sums, start, posterior[i] + _HEADROOM, f32(start) - index, curvature)
+        means[i] = intercept + slope * (means[i] - centre)
+    bells = Bells(parents, size, span, curvature, behind)
+    scatter(bells, posterior, means, sums)
 
     cloud.origin, cloud.spacing, cloud.size = origin, spacing, size
     lowest, gap = f32(origin), f32(spacing)
@@ -193,11 +212,11 @@ def propagate(
         total += weight
         mean += weight * model.mean(h)
         second_moment += weight * model.second_moment(h)
-    return math.sqrt(maximum(second_moment / total - (mean / total) ** 2, f32(1e-30)))
+    return math.sqrt(maximum(second_moment / total - (mean / total) ** 2, f32(1e-30))), bells
 
 
 @inline
-def start(model: Equations, cloud: Record, log_weights: Singles, mean: float, sd: float, shift: float, work: Singles) -> float:
+def start(model: Equations, cloud: Record, log_weights: Singles, mean: float, sd: float, shift: float, work: Singles) -> tuple[float, Bells]:
     """Draw the first particles, for h normal with this mean and standard deviation."""
     cloud.spacing, cloud.size = 0.0, 1
     work[0, 0], work[1, 0], work[2, 0] = 0.0, 1.0, mean

@@ -88,7 +88,8 @@ def _act_on(verdict: int, state: Record, row: Floats, estimate: Record) -> float
         return math.nan
     state.suspect = 0
     if verdict == guard.CONFIRMED:
-        return math.nan
+        size = guard.aftershocks(state)
+        return 2 * math.log(size / row[SCALE]) if state.free_scale and size > state.forecast else math.nan
     state.rise = state.fall = 0.0
     if verdict != guard.NEW_LEVEL:
         return 2 * math.log(state.forecast_before / row[SCALE]) - 0.5 * guard.RESTART_SD**2
@@ -101,10 +102,11 @@ def _act_on(verdict: int, state: Record, row: Floats, estimate: Record) -> float
 def _start(model: Equations, rows: Rows, slot: int, mean: float, sd: float, work: Singles) -> None:
     state, means = rows.states[slot], rows.hidden_means[slot]
     shift = uniform(state.key, state.count - 1)
-    state.forecast = rows.constants[slot, SCALE] * marginal.start(model, state, rows.log_weights[slot], mean, sd, shift, work)
+    ahead, bells = marginal.start(model, state, rows.log_weights[slot], mean, sd, shift, work)
+    state.forecast = rows.constants[slot, SCALE] * ahead
     if len(means):
         hidden.start(rows.matrices[slot], work)
-        hidden.gather(rows.matrices[slot], state, 1, sd, means, work)
+        hidden.gather(rows.matrices[slot], state, bells, means, work)
 
 
 @kernel
@@ -139,7 +141,7 @@ def advance(
                 row[SCALE], sd = abs(y - row[LOCATION]), _UNKNOWN_SCALE_SD
             _start(model, rows, slot, 0.0, sd, work)
 
-        verdict = guard.judge(state, y, is_zero, rules) if observed else guard.NOTHING
+        verdict = guard.judge(state, y, rules) if observed else guard.NOTHING
         scored_apart = observed and (verdict != guard.NOTHING or is_zero)
         if scored_apart:  # the score is always that of the actual return under the forecast as served
             divisor, estimate.pit = _weigh(model, state, row, weights, _without_regressors(tick.actual, tick, row), work)
@@ -163,13 +165,13 @@ def advance(
         estimate.jump_probability = jump if observed else 0.0
         low, high = marginal.band(model, state, z, work)
 
-        step_sd, parents = float(model.step_sd() if observed else model.idle_sd()), state.size
+        step_sd = float(model.step_sd() if observed else model.idle_sd())
         finest = float(model.step_sd())
         if len(means):
             step_sd = finest = hidden.predict(rows.matrices[slot], state, means, observed, work)
-        ahead = marginal.propagate(model, state, weights, f32(step_sd), finest, uniform(state.key, state.count), work)
+        ahead, bells = marginal.propagate(model, state, weights, f32(step_sd), finest, uniform(state.key, state.count), work)
         if len(means):
-            hidden.gather(rows.matrices[slot], state, parents, step_sd, means, work)
+            hidden.gather(rows.matrices[slot], state, bells, means, work)
 
         stretch = tick.unit * tick.stretch
         state.forecast, unit = scale * ahead, scale * stretch

@@ -2,20 +2,23 @@
 
 import itertools
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import msgspec
 import numpy as np
 
 import volstream
 from volkernels.arrays import Floats, Ints
 from volstream.cli.output import as_text, print_csv, progress, remark
-from volstream.cli.reading import in_time_order, read, time_texts
+from volstream.cli.reading import bound, in_time_order, read, time_texts
 from volstream.files.reader import Series
-from volstream.settings import parse_pairs
+from volstream.settings import DAEMON_MODEL, load_settings, parse_pairs
+from volstream.tables import table
 
 if TYPE_CHECKING:
     from volstream.offline.fitting import FitResult
+    from volstream.offline.results import PathResult
 
 
 def _listed(values: Floats | Ints) -> Iterator[Any]:
@@ -53,28 +56,97 @@ def announce_compilation() -> None:
         remark("Compiling the kernels. This happens once." if directory else "Compiling the kernels.")
 
 
-def _fit(series: Series, options: Namespace) -> "FitResult":
+def read_series(options: Namespace, models: Sequence[str] = ()) -> Series:
+    """The file's one series, with the columns that the models use as regressors."""
+    from volkernels.models import get_model
+
+    carried = (column for name in models or [options.model] for column in get_model(name).regressors.carried)
+    options.regressor_columns = [column for column in dict.fromkeys(carried) if column not in ("lag", "range")]
+    series = read(options).only()
     announce_compilation()
-    with progress(f"Fitting {options.model}"):
-        method = getattr(options, "method", None)
-        return volstream.fit(series.returns, options.model, method, parse_pairs(options.fix), options.seed)
+    return series
+
+
+def beside(series: Series) -> dict[str, Any]:
+    return {"times": series.times, "regressors": series.carried()}
+
+
+def fit_series(series: Series, options: Namespace, **how: Any) -> "FitResult":
+    with progress(f"Fitting {options.model}") as report:
+        fixed = parse_pairs(options.fix)
+        return volstream.fit(series.returns, options.model, fix=fixed, seed=options.seed, progress=report, **beside(series), **how)
+
+
+def _label(result: "PathResult", series: Series) -> None:
+    result.index = None if series.times is None else list(time_texts(series.times, len(series.times)))
 
 
 def fit_command(options: Namespace) -> None:
-    result = _fit(read(options).only(), options)
+    priors = {name.strip(): law for name, _, law in (prior.partition("=") for prior in options.prior)}
+    result = fit_series(read_series(options), options, method=options.method, priors=priors, draws=options.draws)
     print(result.to_json() if options.json else result)
 
 
 def filter_command(options: Namespace) -> None:
-    series = read(options).only()
-    fitted = _fit(series, options)
-    remark(
-        f"Filtering with {options.model}: "
-        + ",".join(f"{name}={value:.6g}" for name, value in fitted.params.items())
-    )
-    result = volstream.filter_volatility(series.returns, options.model, fitted.params, options.seed)
+    series = read_series(options)
+    params = fit_series(series, options).params
+    remark(f"Using {options.model} with " + ",".join(f"{name}={value:.6g}" for name, value in params.items()))
+    with progress("Smoothing" if options.smooth else "Filtering"):
+        estimate = volstream.smooth_volatility if options.smooth else volstream.filter_volatility
+        result = estimate(series.returns, options.model, params, options.seed, **beside(series))
     if options.json:
-        result.index = None if series.times is None else list(time_texts(series.times, len(series.times)))
+        _label(result, series)
         print(result.to_json())
     else:
         print_path(series.times, {"return": series.returns} | result.columns())
+
+
+def diagnose_command(options: Namespace) -> None:
+    series = read_series(options)
+    params = fit_series(series, options).params
+    result = volstream.diagnose(series.returns, options.model, params, options.seed, **beside(series))
+    print(result.to_json() if options.json else result)
+
+
+def compare_command(options: Namespace) -> None:
+    from volstream.offline.checking import COMPARED
+
+    models = options.models.split(",") if options.models else COMPARED
+    series = read_series(options, models)
+    with progress("Fitting") as report:
+        result = volstream.compare(series.returns, models, options.seed, progress=report, **beside(series))
+    print(result.to_json() if options.json else result)
+
+
+def backtest_command(options: Namespace) -> None:
+    flags = {key.removeprefix("setting."): text for key, text in vars(options).items() if key.startswith("setting.")}
+    settings = load_settings(options.config, flags)
+    series, start = read_series(options, [settings.model or DAEMON_MODEL]), options.start
+    if start is not None:
+        start = int(start) if start.isdecimal() else np.datetime64(bound(start, "--start"), "ns")
+    with progress("Walking forward") as report:
+        chosen = msgspec.to_builtins(settings)
+        result = volstream.backtest(series.returns, start, name=series.name, progress=report, **beside(series), **chosen)
+    _label(result, series)
+    print(result.to_json() if options.json else result)
+
+
+def simulate_command(options: Namespace) -> None:
+    from volstream.offline.simulating import check_size
+
+    check_size(options.size)
+    first, step = bound(options.start, "--start"), options.step * 1e9
+    if not (step >= 1 and first + step * options.size < 2**63):
+        raise ValueError("--step must be positive, and the last time before the year 2262; shorten --step")
+    stamps = first + round(step) * np.arange(options.size)
+    with progress("Simulating"):
+        result = volstream.simulate(options.size, options.model, parse_pairs(options.fix), options.seed, times=stamps)
+    names = itertools.repeat(as_text(options.name), options.size)
+    rows = zip(time_texts(stamps, options.size), names, _listed(result.returns), _listed(result.volatility), strict=True)
+    print_csv(("time", "asset", "return", "true_volatility"), rows)
+
+
+def models_command(options: Namespace) -> None:
+    from volkernels.models import MODEL_NAMES, get_model
+
+    print(table(("model", "parameters"), ((name, " ".join(get_model(name).names)) for name in options.names or MODEL_NAMES)))

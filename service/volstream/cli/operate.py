@@ -7,7 +7,7 @@ from pathlib import Path
 
 from volstream.cli.output import print_json
 from volstream.cli.remote import connect
-from volstream.settings import parse_pairs
+from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, parse_pairs
 from volstream.tables import table
 from volstream.ticks.times import to_text
 
@@ -31,7 +31,7 @@ def set_parameters_command(options: Namespace) -> None:
     parameters = fitted | parse_pairs(options.parameters)
     with connect(options) as client:
         served = client.get_model(options.asset)
-        if model not in (None, served.model):
+        if model not in (None, served.model) and (model, served.model) != (DEFAULT_MODEL, DAEMON_MODEL):
             raise ValueError(f"the fit is of {model}, but the daemon runs {served.model} for {options.asset}")
         pinned = list(served.parameters) if options.pin == "all" else filter(None, options.pin.split(","))
         estimate = client.set_parameters(options.asset, parameters, pinned)

@@ -114,11 +114,11 @@ def forecast_command(options: Namespace) -> None:
 
 def history_command(options: Namespace) -> None:
     with connect(options) as client:
-        reply = to_plain(client.get_history(options.asset, options.limit))
+        reply = to_plain(client.get_history(options.asset, options.limit, smooth=options.smooth))
     if options.json:
         print_json(reply)
     elif reply["points"]:
-        keys = [key for key in reply["points"][0] if key != "time_unix_nanos"]
+        keys = [key for key in reply["points"][0] if key != "time_unix_nanos" and any(p[key] is not None for p in reply["points"])]
         rows = ([point[key] for key in keys] for point in reply["points"])
         print_csv(
             keys, ([f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
@@ -143,5 +143,9 @@ def model_command(options: Namespace) -> None:
     print(f"effective sample size {reply.effective_sample_size:.1f}, calibration {reply.calibration:+.1f}")
     for line in ["a refit is pending"] * reply.refit_pending + list(reply.estimate.warnings):
         print(line)
+    for title, key in (("test", "residual_tests"), ("suspect tick", "suspects")):
+        if listed := to_plain(reply)[key]:
+            keys = [name for name in listed[0] if name != "time_unix_nanos"]
+            print("\n" + table([title, *keys[1:]], ([row[name] for name in keys] for row in listed)))
     if reply.refit_error:
         print(f"the latest refit was not adopted: {reply.refit_error}")

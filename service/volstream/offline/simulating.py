@@ -34,6 +34,11 @@ class Simulation(PathResult):
         return f"{len(self.returns):,} returns from {self.model}, with standard deviation {np.std(self.returns):.5g}"
 
 
+def check_size(size: int) -> None:
+    if not 1 <= size <= _MOST_RETURNS:
+        raise ValueError(f"size must lie between 1 and {_MOST_RETURNS:,}")
+
+
 def simulate(
     size: int,
     model: str = DEFAULT_MODEL,
@@ -44,8 +49,7 @@ def simulate(
     regressors: Any = None,
 ) -> Simulation:
     """Parameters that are left out take typical values, with sigma 0.01."""
-    if not 1 <= size <= _MOST_RETURNS:
-        raise ValueError(f"size must lie between 1 and {_MOST_RETURNS:,}")
+    check_size(size)
     chosen, rng = get_model(model), generator(stream_key(seed, "simulate"))
     given = chosen.check_some(params or {})
     full = chosen.check_all(chosen.rescale(chosen.typical(), given.get("sigma", _DEFAULT_SIGMA)) | given)

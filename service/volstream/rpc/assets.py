@@ -8,6 +8,7 @@ import numpy as np
 
 from volkernels.diagnostics import residuals
 from volstream import limits
+from volstream.engine.rules import as_special_case
 from volstream.engine.refits import SmoothingJob
 from volstream.workers.pool import Pool
 from volstream.engine.assets import Asset
@@ -137,7 +138,7 @@ class AssetCalls:
         self, request: pb.SetParametersRequest, shard: Shard, asset: Asset
     ) -> pb.SetParametersResponse:
         model, configured = asset.group.model, asset.profile.configured
-        params = model.check_some(request.parameters)
+        params = as_special_case(model, model.check_some(request.parameters))
         model.check_some({name: value for name, value in asset.params.items() if "phi" in name} | params)
         model.check_names(request.pinned)
         if clashes := [name for name, value in params.items() if configured.get(name, value) != value]:

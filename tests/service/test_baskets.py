@@ -1,0 +1,81 @@
+import grpc
+import numpy as np
+import pytest
+
+import volstream
+from tests.support.processes import eventually
+from tests.support.simulate import focker_triacca
+from tests.support.ticks import DAY, ticks_of
+from volstream.v1 import estimates_pb2
+
+RETURNS = 0.01 * focker_triacca(2, 0.7, members=6, periods=900)[0]
+NAMES = list("ABCDEF")
+
+
+def uneven_ticks():
+    """Members close at different hours; B keeps other holidays, E lists late and F delists."""
+    ticks = []
+    for member, name in enumerate(NAMES):
+        own = [tick | {"time": tick["time"] + 3600 * member} for tick in ticks_of(RETURNS[:, member], name)]
+        ticks += {"B": [tick for t, tick in enumerate(own) if t % 10], "E": own[400:], "F": own[:600]}.get(name, own)
+    return sorted(ticks, key=lambda tick: tick["time"])
+
+
+def test_a_basket_is_the_same_however_its_ticks_arrive_and_after_a_restart(daemons):
+    ticks, flags = uneven_ticks(), ("--no-refit", "--window", 500)
+    daemon = daemons(*flags)
+    client = daemon.client
+    client.publish(ticks[:2500])
+    client.put_basket("b", dict(zip(NAMES, [1, 1, 1, -1, 1, 1], strict=True)))
+    stream = client.watch(baskets="b")
+    late = [tick for tick in ticks[-200:] if tick["asset"] == "C"]
+    rest = [tick for tick in ticks[2500:] if tick not in late]
+    for first in range(0, len(rest), 37):
+        client.publish(rest[first : first + 37])
+        client.get_basket("b")
+    assert client.get_basket("b").estimate.fresh_weight == pytest.approx(4 / 6)
+    client.publish(late)
+    newest = ticks[-1]["time"] // DAY * DAY * 10**9
+    eventually(lambda: [b for b in next(stream).baskets if b.time_unix_nanos == newest and b.fresh_weight > 0.8], pause=0)
+    stream.close()
+    live = client.get_basket("b", 100)
+    assert (live.estimate.status, live.estimate.period_seconds) == (estimates_pb2.STATUS_LIVE, DAY)
+    assert (live.estimate.fresh_weight, live.estimate.covered_weight) == pytest.approx((5 / 6, 5 / 6))
+    assert live.estimate.members[5].volatility_contribution == 0
+    daemon.kill()
+    assert daemons(*flags).client.get_basket("b", 100) == live
+
+
+def test_the_daemon_agrees_with_the_offline_functions_and_refuses_bad_baskets(daemons):
+    client = daemons("--no-refit", "--baskets", '[{"name": "fixed", "members": ["A", "unborn"]}]').client
+    assert client.get_basket("fixed").estimate.status == estimates_pb2.STATUS_WARMING_UP
+    for member, name in enumerate(NAMES):
+        client.publish(ticks_of(RETURNS[:, member], name))
+    client.put_basket("b", NAMES)
+    reply, offline = client.get_basket("b", 900, horizon=10_000), volstream.basket_volatility(RETURNS)
+    np.testing.assert_allclose([point.average_volatility for point in reply.history][:750], offline.average_volatility[:750], rtol=1e-3)
+    assert reply.estimate.portfolio_volatility == pytest.approx(volstream.portfolio_risk(RETURNS, refit=False).portfolio_volatility[-1], rel=0.1)
+    assert reply.forecast_average_volatility == pytest.approx(RETURNS.std(), rel=0.25)
+    assert "unknown_members" in client.get_basket("fixed").estimate.warnings[0]
+    for name, members, message in [
+        ("x", ["A", "nobody"], "unknown: 'nobody'"),
+        ("x", [], "needs 1 to"),
+        ("x", ["A", "A"], "twice"),
+        ("x", {"A": np.nan}, "finite"),
+        ("fixed", ["A"], "defined in the settings"),
+    ]:
+        with pytest.raises(grpc.RpcError) as raised:
+            client.put_basket(name, members)
+        assert message in raised.value.details()
+    client.delete_basket("b")
+    assert [basket.name for basket in client.list_baskets()] == ["fixed"]
+
+
+def test_history_can_be_smoothed_and_the_model_comes_with_tests_and_suspects(daemons):
+    client, returns = daemons("--no-refit").client, RETURNS[:, 0].copy()
+    returns[500] = 0.9
+    client.publish(ticks_of(returns))
+    points, model = client.get_history("A", 300, smooth=True).points, client.get_model("A")
+    assert all(p.smoothed_low < p.smoothed_volatility < p.smoothed_high for p in points)
+    assert np.diff([p.smoothed_volatility for p in points]).std() < np.diff([p.volatility for p in points]).std() / 2
+    assert (len(model.residual_tests), [suspect.count for suspect in model.suspects]) == (7, [501])
