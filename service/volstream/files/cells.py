@@ -40,10 +40,17 @@ class Cells:
     """By column index. NaN where missing."""
 
 
+def _is_data(cells: list[str], layout: Layout) -> bool:
+    """Faulty rows count too, so that they are refused and not taken for closing text."""
+    has_value = any(numbers.is_number(cells[column.index]) for column in layout.series)
+    if layout.time is None:
+        return has_value or numbers.is_missing(cells[layout.series[0].index])
+    time = cells[layout.time.index]
+    return bool(has_value and re.search(r"\d|^$", time)) or dates.is_date(time) or numbers.is_number(time)
+
+
 def _data_rows(piece: _Piece, layout: Layout, faults: Faults, footer: list[int]) -> _Piece:
-    """Pads short rows, and sets aside empty lines, comments, repeated headers and the text after
-    the table.
-    """
+    """Pads short rows, and sets aside empty lines, comments, repeated headers and closing text."""
     width, kept = len(layout.columns), []
     key = (layout.time or layout.series[0]).index
     for line, row in piece:
@@ -53,21 +60,11 @@ def _data_rows(piece: _Piece, layout: Layout, faults: Faults, footer: list[int])
         cells = [numbers.clean(cell) for cell in row] + [""] * (width - len(row))
         if not any(cells):
             continue
-        if (cells[0].startswith("#") and not numbers.is_missing(cells[0])) or cells[
-            : len(layout.header)
-        ] == layout.header != []:
+        is_comment = cells[0].startswith("#") and not numbers.is_missing(cells[0])
+        if is_comment or (layout.header and cells[: len(layout.header)] == layout.header):
             faults.counts["comments or repeated headers"] += 1
             continue
-        has_value = any(numbers.is_number(cells[column.index]) for column in layout.series)
-        if layout.time:
-            is_text = not (
-                dates.is_date(cells[key])
-                or (has_value and re.search(r"\d|^$", cells[key]))
-                or numbers.is_number(cells[key])
-            )
-        else:
-            is_text = not (has_value or numbers.is_missing(cells[key]))
-        if is_text:
+        if not _is_data(cells, layout):
             footer.append(line)
             continue
         if footer:
@@ -86,22 +83,14 @@ def _clock(cell: str) -> str:
     return f"{cell[:2]}:{cell[2:4]}:{cell[4:]}" if len(cell) == 6 and cell.isdecimal() else cell
 
 
-def _asset_name(cell: str) -> str:
-    """Takes off the apostrophe that keeps a spreadsheet from running the name as a formula."""
-    name = cell.strip().strip("\ufeff\u200b")
-    return name[1:] if re.match(r"'[=+\-@]", name) else name
-
-
 class _TimeReader:
     def __init__(self, layout: Layout, time: Column, options: Options) -> None:
         self._time, self._clock = time, layout.clock
-        self.example = next(filter(dates.depends_on_order, time.cells[:50]), "")
-        orders = [options.date_order] if options.date_order else dates.ORDERS if self.example else ["ymd"]
+        self.example = next(filter(dates.depends_on_order, time.cells), "")
+        orders = [options.date_order] if options.date_order else dates.ORDERS if self.example else [""]
         self._read: dict[str, list[Ints]] = {order: [] for order in orders}
         self._first_bad: dict[str, str] = {}
-        self._serial = headers.role(time.name) == "day" and time.mostly(
-            re.compile(r"[1-7]\d{4}([.,]\d+)?").fullmatch
-        )
+        self._count = dates.counted(time.cells, named_date=headers.role(time.name) == "day")
 
     def add(self, columns: list[Sequence[str]]) -> None:
         cells = columns[self._time.index]
@@ -112,7 +101,7 @@ class _TimeReader:
             ]
         failures = {}
         for order, parts in self._read.items():
-            parts.append(dates.parse(cells, order, serial=self._serial))
+            parts.append(dates.parse(cells, order, self._count))
             bad = np.flatnonzero(parts[-1] == dates.UNREADABLE)
             failures[order] = len(bad)
             if len(bad):
@@ -128,13 +117,9 @@ class _TimeReader:
             faults.found(
                 lines[bad[0]], f"cannot read {self._first_bad[order][:80]!r} as a date or a time", len(bad)
             )
-        how = {
-            "dmy": " (day first)",
-            "mdy": " (month first)",
-            "ymd": " (spreadsheet days)" if self._serial else "",
-        }[order]
-        sources = " and ".join(repr(column.label) for column in (self._time, self._clock) if column)
-        notes.append(f"time from {sources}{how}")
+        how = self._count or {"dmy": "day first", "mdy": "month first", "ymd": "year first"}.get(order)
+        sources = " and ".join(column.shown for column in (self._time, self._clock) if column)
+        notes.append(f"time from {sources}" + f" ({how})" * bool(how))
         return readings[order]
 
 
@@ -179,7 +164,7 @@ def read_cells(
             times.add(columns)
         if layout.asset:
             named = {
-                c: codes.setdefault(_asset_name(c), len(codes))
+                c: codes.setdefault(numbers.as_name(c), len(codes))
                 for c in dict.fromkeys(columns[layout.asset.index])
             }
             assets.append(np.array([named[cell] for cell in columns[layout.asset.index]], np.int32))

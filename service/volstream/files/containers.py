@@ -42,6 +42,16 @@ def _check_size(size: int) -> None:
         raise FileError(f"it holds more than {MOST_BYTES // 2**30} GiB; split it")
 
 
+def _check_lines(head: bytes, file: IO[bytes]) -> None:
+    """Counting is far quicker than parsing up to the limit."""
+    lines = head.count(b"\n")
+    while block := file.read(_HEAD_BYTES):
+        lines += block.count(b"\n")
+        if lines > MOST_ROWS + 1:
+            raise FileError(f"it has more than {MOST_ROWS:,} rows; split it")
+    file.seek(len(head))
+
+
 def _optional(module: str) -> Any:
     try:
         return importlib.import_module(module)
@@ -147,6 +157,8 @@ def _rows(file: IO[bytes], options: Options, notes: list[str], *, on_disk: bool 
     elif head.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError("it is an old or encrypted Excel file; save it as xlsx or CSV")
     else:
+        if on_disk:
+            _check_lines(head, file)
         yield from text.rows(head, io.BufferedReader(_Counted(head, file)), options, notes)
 
 
@@ -162,5 +174,7 @@ def open_rows(path: str, options: Options, notes: list[str]) -> Iterator[Rows]:
             yield stack.enter_context(contextlib.closing(_rows(file, options, notes, on_disk=on_disk)))
         except (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
             raise FileError(f"it is damaged or cut short: {error}") from None
+        except UnicodeError as error:
+            raise FileError(f"it is damaged, or not in the stated --encoding: {error}") from None
         except OSError as error:
             raise FileError(error.strerror or str(error)) from None

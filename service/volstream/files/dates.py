@@ -2,9 +2,11 @@
 
 import contextlib
 import datetime
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from volstream.ticks import times
 
 UNREADABLE = np.iinfo(np.int64).min
 ORDERS = ("dmy", "mdy", "ymd")
+Count = Literal["spreadsheet days", "years", "seconds"] | None
+"""What a column's bare numbers count. None for compact dates and for times since the epoch."""
 _MONTHS = [
     r"jan|ene|gen|янв",
     r"fe[bv]|фев",
@@ -38,7 +42,9 @@ _CLOCK = re.compile(
     r"?(?:z|utc|gmt)? ?([-+]\d\d(?::?\d\d)?)?$"
 )
 _PLAIN_ISO = re.compile(r"((1[7-9]|2[01])\d\d-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?Z?)?\n)*+", re.ASCII)
-_EXCEL_EPOCH, _DAY = -25569, 86_400 * 10**9
+_PLAIN_EPOCH = re.compile(r"([1-8]\d{9}(\d{3})?\n)*+", re.ASCII)
+"""In seconds or milliseconds."""
+_EXCEL_EPOCH = -25569
 
 
 def _year(digits: str) -> int:
@@ -50,13 +56,18 @@ def _year(digits: str) -> int:
     return latest - (latest - int(digits)) % 100
 
 
+@functools.lru_cache(maxsize=4096)  # intraday rows share their day
 def _day(text: str, order: str) -> str:
     """As ISO. Only all-numeric dates that do not start with a four-digit year depend on `order`."""
+    text = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
+    text = unicodedata.normalize("NFC", text)
     parts = re.findall(r"\d+|[^\W\d_]+", _FILLERS.sub(" ", text))
     numbers, words = [p for p in parts if p.isdecimal()], [p for p in parts if not p.isdecimal()]
     if len(words) == 1 and len(numbers) == 2 and (month := _MONTH.match(words[0])):
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
         return datetime.date(_year(year), month.lastindex or 0, int(day)).isoformat()
+    if len(words) == len(numbers) == 1 and len(numbers[0]) == 4 and (month := _MONTH.match(words[0])):
+        return datetime.date(int(numbers[0]), month.lastindex or 0, 1).isoformat()
     if not words and len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
     if not words and re.fullmatch(r"\d{4}-\d\d", text):
@@ -64,33 +75,56 @@ def _day(text: str, order: str) -> str:
     if words or len(numbers) != 3:
         raise ValueError("not a date")
     fields = dict(zip("ymd" if len(numbers[0]) == 4 else order, numbers, strict=True))
+    if len(fields["m"]) > 2 or len(fields["d"]) > 2:
+        raise ValueError("a number such as 1,012.25")
     return datetime.date(_year(fields["y"]), int(fields["m"]), int(fields["d"])).isoformat()
 
 
-def parse_one(cell: str, order: str = "ymd", *, serial: bool = False) -> int:
-    """`serial` reads a bare number as a spreadsheet's count of days."""
+def _from_number(text: str, count: Count) -> int:
+    if count == "spreadsheet days":
+        days = float(text) + _EXCEL_EPOCH
+        return round(days * 86_400_000) * 10**6 if days < 100_000 else UNREADABLE
+    if count == "years":
+        return times.from_text(f"{text}-01-01")
+    if count == "seconds":
+        return times.from_epoch(float(text))
+    if re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])", text):
+        return times.from_text(text + "01")
+    if re.fullmatch(r"(19|20)(\d{10}|\d{12})", text):
+        return times.from_text(f"{text[:8]}T{text[8:]}")
+    if float(text) < 10**7:
+        raise ValueError("a compact date with a digit missing")
+    return times.from_text(text)
+
+
+def counted(cells: Sequence[str], *, named_date: bool) -> Count:
+    """Judged once for a column, so that a counter does not turn into dates as it grows."""
+    shapes: dict[Count, str] = {"spreadsheet days": r"[1-7]\d{4}([.,]\d+)?", "years": r"(1[7-9]|2[01])\d\d"}
+    shapes = (shapes if named_date else {}) | {"seconds": r"(?!(1[89]|20)\d{4}$)\d{1,7}([.,]\d+)?"}
+    for count, shape in shapes.items():
+        if sum(bool(re.fullmatch(shape, cell)) for cell in cells) > len(cells) / 2:
+            return count
+    return None
+
+
+def parse_one(cell: str, order: str = "", count: Count = None) -> int:
+    """Without an order, dates that need one are unreadable."""
     text = clean(cell).lstrip("'").lower()
     with contextlib.suppress(ValueError, OverflowError):
         if len(text) > 64:
             return UNREADABLE
         if re.fullmatch(r"\d+([.,]\d+)?", text):
-            if serial:
-                days = float(text.replace(",", ".")) + _EXCEL_EPOCH
-                return round(days * 86_400_000) * 10**6 if days < 100_000 else UNREADABLE
-            if len(text) == 6 and text[:2] in ("19", "20") and "01" <= text[4:] <= "12":
-                text += "01"
-            if len(text) in (12, 14) and text[:2] in ("19", "20") and text.isdecimal():
-                text = f"{text[:8]}T{text[8:]}"
-            return times.from_text(text)
+            return _from_number(text.replace(",", "."), count)
         if re.match(r"\d{8}[t ]\d{4}", text):
             return times.from_text(text)
         clock = ""
         if found := _CLOCK.search(text):
             hour, minute, second, fraction, half, zone = found.groups("")
+            if half and int(hour) > 12:
+                return UNREADABLE
             hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
             text, clock = text[: found.start()], f"T{hours:02}:{minute}:{second or '00'}{fraction}{zone}"
-        plain = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
-        return times.from_text(_day(unicodedata.normalize("NFC", plain), order) + clock)
+        return times.from_text(_day(text, order) + clock)
     return UNREADABLE
 
 
@@ -102,17 +136,18 @@ def is_date(cell: str) -> bool:
 
 
 def depends_on_order(cell: str) -> bool:
-    return len({parse_one(cell, order) for order in ORDERS}) > 1 or bool(
-        re.match(r"\d\d?[-/.]\d\d?[-/.]", clean(cell))
-    )
+    return parse_one(cell) == UNREADABLE and is_date(cell)
 
 
-def parse(cells: Sequence[str], order: str, *, serial: bool) -> Ints:
+def parse(cells: Sequence[str], order: str, count: Count = None) -> Ints:
     joined = "\n".join(cells) + "\n"
     if _PLAIN_ISO.fullmatch(joined) and len(plain := joined.replace("Z", "").split("\n")[:-1]) == len(cells):
         with contextlib.suppress(ValueError):
             return np.array(plain, "datetime64[ns]").view(np.int64)
-    known = {cell: parse_one(cell, order, serial=serial) for cell in set(cells)}
+    if count is None and _PLAIN_EPOCH.fullmatch(joined) and joined.count("\n") == len(cells):
+        stamps = np.array(cells, np.int64)
+        return stamps * np.where(stamps < 10**11, 10**9, 10**6)
+    known = {cell: parse_one(cell, order, count) for cell in set(cells)}
     return np.array([known[cell] for cell in cells], np.int64)
 
 
@@ -120,12 +155,12 @@ def choose_order(readings: dict[str, Ints], example: str) -> str:
     """The one order of day, month and year under which the dates exist and run in sequence."""
     failures = {order: int((read == UNREADABLE).sum()) for order, read in readings.items()}
     fitting = [order for order in readings if failures[order] == min(failures.values())]
-    if "dmy" in fitting and re.match(r"\d\d?\.\d\d?\.", example):
-        return "dmy"  # nobody writes the month first with dots
     steps = {order: np.diff(readings[order][readings[order] != UNREADABLE]) for order in fitting}
     fitting = [
         order for order in fitting if (steps[order] >= 0).all() or (steps[order] <= 0).all()
     ] or fitting
+    if "dmy" in fitting and re.match(r"\d\d?\. ?\d\d?\.", example):
+        fitting = [order for order in fitting if order != "mdy"]  # nobody writes the month first with dots
     if any(not np.array_equal(readings[order], readings[fitting[0]]) for order in fitting):
         flags = " or ".join(f"--date-order {order}" for order in fitting)
         raise FileError(

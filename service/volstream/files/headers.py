@@ -10,17 +10,17 @@ _WORDS = {
     "closeadjusted cierreajustado clotureajustee",
     "close": "close closelast closeprice closingprice closing schluss schlusskurs "
     "cloture fermeture cierre fechamento "
-    "chiusura slot slotkoers zamkniecie kapanis закрытие 收盘 收盘价 終値 종가 settle settlement c",
+    "chiusura slot slotkoers zamkniecie kapanis kapanıs закрытие 收盘 收盘价 終値 종가 settle settlement c",
     "price": "price prices last lastprice pxlast kurs preis zuletzt letzter "
     "dernier cours prix precio ultimo preco "
     "prezzo koers simdi fiyat цена 价格 nav mid",
     "high": "high highprice hoch hochstkurs tageshoch haut plushaut maximo maxima "
-    "massimo hoog najwyzszy макс 最高 最高价 高値 h",
+    "massimo yuksek hoog najwyzszy макс 最高 最高价 高値 h",
     "low": "low lowprice tief tiefstkurs tagestief bas plusbas minimo "
-    "minima laag najnizszy мин 最低 最低价 安値 l",
+    "minima dusuk laag najnizszy мин 最低 最低价 安値 l",
     "open": "open openprice erster eroffnung ouverture ouv apertura "
-    "abertura otwarcie откр 开盘 开盘价 始値 o",
-    "volume": "volume vol volumen tickvol wolumen объем 成交量 出来高",
+    "abertura acılıs otwarcie откр 开盘 开盘价 始値 o",
+    "volume": "volume vol volumen tickvol wolumen hacim объем 成交量 出来高",
     "day": "date day dates datum fecha data dato tarih дата 日期 日付 날짜 observationdate tradedate",
     "time": "time timestamp datetime opentime ts unix epoch zeit uhrzeit "
     "heure hora ora czas время 时间 時刻 t",

@@ -25,6 +25,10 @@ class Column:
     def label(self) -> str:
         return self.name or str(self.index + 1)
 
+    @property
+    def shown(self) -> str:
+        return repr(self.name) if self.name else f"column {self.index + 1}"
+
     def mostly(self, test: Callable[[str], object]) -> bool:
         judged = self.cells[:: max(len(self.cells) // _JUDGED_CELLS, 1)]
         return sum(bool(test(cell)) for cell in judged) > len(judged) / 2
@@ -44,18 +48,24 @@ class Layout:
     """Of a long table."""
     high_low: tuple[Column, Column] | None = None
     regressors: list[Column] = field(default_factory=list)
+    unread: list[Column] = field(default_factory=list)
+    """Named columns of numbers that may be series too, and that the user did not rule out."""
+
+
+def _has_fraction(cell: str) -> bool:
+    return bool(re.search(r"\d[.,]\d", cell))
 
 
 def _is_data(row: list[str]) -> bool:
     filled = [cell for cell in row[:200] if not numbers.is_missing(cell)]
-    if not filled or filled[0].startswith("#"):
+    if not filled or (row[0].startswith("#") and not numbers.is_missing(row[0])):
         return False
     if any(map(dates.is_date, filled[:3])):
         # "Exported,2024-01-02" is a title, and so is a date alone.
         return any(map(numbers.is_number, filled)) or (
             len(row) > 1 and dates.is_date(row[0]) and row[1].strip() != ""
         )
-    named = headers.role(filled[0]) in ("day", "time") or not row[0].strip()
+    named = headers.role(filled[0]) in ("day", "time") and not any(map(_has_fraction, filled))
     return not named and sum(map(numbers.is_number, filled)) >= len(filled) / 2
 
 
@@ -66,6 +76,10 @@ def _first_data_row(rows: list[list[str]]) -> int:
         return next((i for i, cell in enumerate(row[:50]) if dates.is_date(cell)), -1)
 
     candidates = [index for index, row in enumerate(rows[:300]) if _is_data(row)]
+    if any(rows[index][0].strip() for index in candidates[1:]):
+        top = rows[candidates[0]]
+        if not top[0].strip() and not any(map(_has_fraction, top)):
+            del candidates[0]  # a header of numeric tickers, over an index with no name
     if not candidates:
         raise FileError("no row of numbers was found in its first 300 lines")
     usual = shape(rows[candidates[len(candidates) // 2]])
@@ -80,24 +94,30 @@ def _first_data_row(rows: list[list[str]]) -> int:
 
 
 def _is_faulty(rows: list[list[str]], index: int, time_column: int) -> bool:
-    row = rows[index]
-    if index == 0 or len(row) != len(rows[index + 1]) or not any(cell.strip() for cell in row):
+    row, below = rows[index], rows[index + 1]
+    if len(row) != len(below) or not any(cell.strip() for cell in row):
+        return False
+    if time_column >= 0 and len({re.sub(r"\d", "0", one[time_column]) for one in (row, below)}) == 1:
+        return True
+    if index == 0:
         return False
     above_is_header = (
         not _is_data(rows[index - 1]) and len(rows[index - 1]) == len(row) and all(rows[index - 1][1:])
     )
-    if time_column < 0:
-        return above_is_header and all(map(numbers.is_missing, row))
-    return above_is_header and _is_data(row) and bool(re.search(r"\d", row[time_column]))
+    if time_column < 0:  # the values are blank, and any text is as in the row below
+        return above_is_header and all(
+            numbers.is_missing(a) or a == b for a, b in zip(row, below, strict=True)
+        )
+    return above_is_header and _is_data(row) and bool(re.search(r"\d|^$", row[time_column]))
 
 
-def _columns(rows: list[list[str]], first: int) -> tuple[list[str], list[Column]]:
-    data = rows[first:]
-    width = max(map(len, data[:50]))
-    above = [[numbers.clean(cell) for cell in row] for row in rows[:first]]
+def _header(above: list[list[str]], data: list[list[str]]) -> tuple[list[str], list[str]]:
+    """The row that names the columns, and the one that names their assets. Either may be empty."""
     filled = sorted(sum(bool(cell.strip()) for cell in row) for row in data[:50])[len(data[:50]) // 2]
     least = 1 if filled <= 1 else max(2, (filled + 1) // 2)
     block = [row for row in above if sum(map(bool, row)) + (row[:1] == [""] and any(row)) >= least][-3:]
+    if not block and filled == 2:  # R's header of one series
+        block = [row for row in above[-1:] if len(row) == 1 and headers.role(row[0]) in headers.SERIES_ROLES]
     block = [row for row in block if len(row) == len(block[-1])] if filled > 1 else block[-1:]
     with_roles = [
         row
@@ -107,21 +127,33 @@ def _columns(rows: list[list[str]], first: int) -> tuple[list[str], list[Column]
     named_time = [row for row in block if any(headers.role(cell) in ("day", "time") for cell in row)]
     header = (with_roles or named_time or block or [[]])[-1]
     tickers = next((row for row in block if row is not header and headers.role(row[0]) == "asset"), [])
-    if max(width, len(header)) > MOST_COLUMNS:
+    return header, tickers
+
+
+def _lacks_row_names(header: list[str], data: list[list[str]]) -> bool:
+    """R leaves the first column out of the header. Decimal commas in a CSV file also add a cell."""
+    if not header or headers.role(header[0]) in ("day", "time") or not dates.is_date(data[0][0]):
+        return False
+    rows = [row for row in data[:50] if row]
+    if not all(len(row) == len(header) + 1 and row[-1].strip() for row in rows):
+        return False
+    return not all(row[-1].isdecimal() and row[-2].lstrip("-").isdecimal() for row in rows)
+
+
+def _columns(rows: list[list[str]], first: int) -> tuple[list[str], list[Column]]:
+    data = rows[first:]
+    width = max(map(len, data[:50]))
+    if max(width, *map(len, rows[: first + 1])) > MOST_COLUMNS:
         raise FileError(f"it has more than {MOST_COLUMNS:,} columns")
-    one_short = len(header) == width - 1 > 0 and all(
-        len(r) == width and r[-1].strip() for r in data[:50] if r
-    )
-    if one_short and dates.is_date(data[0][0]) and headers.role(header[0]) not in ("day", "time"):
-        header = ["", *header]  # R leaves the row names' column out
+    header, tickers = _header([[numbers.as_name(cell) for cell in row] for row in rows[:first]], data)
+    if _lacks_row_names(header, data):
+        header = ["", *header]
     names = [header[0].lstrip("# "), *header[1:]] if header else [""] * width
     columns = []
     for index, (name, (asset, role)) in enumerate(zip(names, headers.split_roles(names), strict=True)):
-        cells = [
-            numbers.clean(row[index])
-            for row in data
-            if index < len(row) and not numbers.is_missing(row[index])
-        ]
+        cells = [numbers.clean(row[index]) for row in data if index < len(row)]
+        # NA is a ticker too.
+        cells = [cell for cell in cells if (cell if role == "asset" else not numbers.is_missing(cell))]
         columns.append(Column(index, name, cells, role, tickers[index] if index < len(tickers) else asset))
     return header, columns
 
@@ -129,15 +161,17 @@ def _columns(rows: list[list[str]], first: int) -> tuple[list[str], list[Column]
 def _counts_rows(column: Column) -> bool:
     cells = column.cells[:50]
     return (
-        len(cells) > 2 and cells[0] in "01" and cells == [str(int(cells[0]) + k) for k in range(len(cells))]
+        len(cells) > 2
+        and cells[0] in ("0", "1")
+        and cells == [str(int(cells[0]) + k) for k in range(len(cells))]
     )
 
 
 def _find_time(layout: Layout) -> None:
     columns = layout.columns[:20] + layout.columns[20:][-1:]
-    dated = [c for c in columns if c.mostly(dates.is_date)]
-    named = [c for c in columns if c.role in ("day", "time") or c.name == "t"]
-    counted = [c for c in named if c.mostly(lambda cell: dates.parse_one(cell) != dates.UNREADABLE)]
+    dated = [c for c in columns if c.role != "asset" and c.mostly(dates.is_date)]
+    named = [c for c in columns if (c.role in ("day", "time") or c.name == "t") and not _counts_rows(c)]
+    counted = [c for c in named if c.mostly(re.compile(r"\d+([.,]\d+)?|\d{8}[T ][\d:]+").fullmatch)]
     stamps = [
         c
         for c in columns[:2]
@@ -190,6 +224,7 @@ def listing(names: list[str]) -> str:
 
 
 def _find_series(layout: Layout, values: list[Column], options: Options) -> None:
+    unknown = [column for column in values if column.name and column.cells and column.role is None]
     if not any(column.role in headers.SERIES_ROLES for column in values):
         _name_bars(values)
     preferred = (
@@ -211,6 +246,8 @@ def _find_series(layout: Layout, values: list[Column], options: Options) -> None
                 f"it has no column of numbers named {name!r}; it has {listing([c.label for c in values])}"
             )
     layout.series = list({column.index: column for column in chosen or usual}.values())
+    read = {column.index for column in layout.series}
+    layout.unread = [] if chosen else [column for column in unknown if column.index not in read]
     if layout.asset and len(layout.series) > 1:
         raise FileError(
             f"choose the column of values with --column: {listing([c.label for c in layout.series])}"
@@ -230,7 +267,7 @@ def recognise(rows: list[list[str]], options: Options) -> Layout:
     labels = [
         c
         for c in rest
-        if c.role == "asset" and c.cells and (c in texts or len(set(c.cells)) < len(c.cells) / 2)
+        if c.role == "asset" and c.cells and (c in texts or repeats or len(set(c.cells)) < len(c.cells) / 2)
     ]
     unnamed = [c for c in texts if not c.mostly(dates.is_date) and (repeats or not layout.header)]
     layout.asset = next(

@@ -1,5 +1,6 @@
 """Numbers as people and spreadsheets write them."""
 
+import contextlib
 import math
 import re
 import unicodedata
@@ -10,26 +11,15 @@ import numpy as np
 from volkernels.arrays import Floats
 from volstream.files.options import FileError
 
-_MISSING = {
-    "",
-    ".",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "nd",
-    "nan",
-    "null",
-    "none",
-    "nil",
-    "<na>",
-    "\\n",
+_MISSING = {"", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nd", "nan", "nat", "null", "none", "nil"}
+_MISSING |= {"<na>", "\\n", "#n/a", "#na", "#n/a n/a", "#nv"}
+# Not NFKC, which would turn the footnote mark in 101.5¹ into a digit.
+_PLAIN_FORMS: dict[int, int | None] = {
+    **{wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)},
+    **dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x3000], ord(" ")),
+    **dict.fromkeys([*range(0x200B, 0x2010), *range(0x202A, 0x202D), 0x2060, 0xFEFF]),
+    0xFFE5: ord("¥"),
 }
-_MISSING |= {"#n/a", "#na", "#n/a n/a", "#nv", "nat"}
 _DRESS = re.compile(r"(?:[A-Z]{0,3}[$€£¥₹₩₽₺]|[A-Z]{3} )\s*|\s*(?:[$€£¥₹₩₽₺%]| [A-Z]{3})$")
 _SHAPE = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+(e[-+]?\d+)?", re.IGNORECASE)
 _STRICT = {
@@ -44,9 +34,15 @@ _STRICT = {
 def clean(cell: str) -> str:
     """Without the invisible characters and wide forms that copying and pasting leave."""
     if not cell.isascii():
-        cell = re.sub("[\u200b-\u200f\u202a-\u202c\u2060\ufeff]", "", unicodedata.normalize("NFKC", cell))
+        cell = unicodedata.normalize("NFC", cell.translate(_PLAIN_FORMS))
     cell = cell.strip(" \t\r\n\x00\x1a")
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def as_name(cell: str) -> str:
+    """Takes off the apostrophe that keeps a spreadsheet from running the name as a formula."""
+    name = clean(cell)
+    return name[1:] if re.match(r"'[=+\-@]", name) else name
 
 
 def is_missing(cell: str) -> bool:
@@ -101,9 +97,9 @@ def _parse(cell: str, decimal: str) -> float:
 
 def parse(cells: Sequence[str], decimal: str) -> Floats:
     """NaN where a value is missing, and infinity where it cannot be read."""
-    if decimal == "." and "_" not in "".join(cells):
-        try:
-            return np.array([float(cell) if cell else math.nan for cell in cells])
-        except ValueError:
-            pass
+    joined = "".join(cells)
+    if "_" not in joined and (decimal == "." or "." not in joined):
+        plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
+        with contextlib.suppress(ValueError):
+            return np.array([float(cell) if cell else math.nan for cell in plain])
     return np.array([_parse(cell, decimal) for cell in cells])

@@ -2,6 +2,8 @@
 
 import itertools
 import re
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -58,24 +60,30 @@ class Dataset:
         return self.series[0]
 
 
+def _has_percent_signs(column: Column) -> bool:
+    return any("%" in cell for cell in column.cells)
+
+
+def _look_like_returns(values: Floats) -> bool | None:
+    """Returns change sign; prices do not. None for small positive values, which may be either."""
+    known = values[~np.isnan(values)]
+    if len(known) and ((known < 0).mean() > 0.1 or (known == 0).mean() > 0.5):
+        return True
+    return False if (known >= 0.5).any() else None
+
+
 def _kind(layout: Layout, cells: Cells, options: Options) -> str:
     if options.values:
         return options.values
-    if any("%" in cell for column in layout.series for cell in column.cells[:50]):
-        return "simple"
-    if options.percent or layout.series[0].role == "return":
+    first = layout.series[0]
+    marked = any(map(_has_percent_signs, layout.series))
+    if marked or (first.role == "return" and re.search(r"(?i)%|simple", first.name)):
+        return "log" if re.match(r"(?i)log", first.name) else "simple"
+    if options.percent or first.role == "return":
         return "log"
-    if layout.series[0].role in headers.SERIES_ROLES:
+    if first.role in headers.SERIES_ROLES:
         return "prices"
-    # Returns change sign; prices do not.
-    signs = {}
-    for column in layout.series:
-        values = cells.values[column.index]
-        if known := np.count_nonzero(values == values):
-            changes = (
-                np.count_nonzero(values < 0) > 0.1 * known or np.count_nonzero(values == 0) > 0.5 * known
-            )
-            signs[column.label] = changes or None if np.nanmax(np.abs(values)) < 0.5 else changes
+    signs = {column.label: _look_like_returns(cells.values[column.index]) for column in layout.series}
     if True in signs.values() and False in signs.values():
         returns, prices = (next(label for label in signs if signs[label] == sign) for sign in (True, False))
         raise FileError(
@@ -83,6 +91,10 @@ def _kind(layout: Layout, cells: Cells, options: Options) -> str:
             "choose with --column, or state which they all are with --prices or --returns"
         )
     return "log" if True in signs.values() else "prices"
+
+
+def _in_percent(column: Column, kind: str, options: Options) -> bool:
+    return kind != "prices" and (options.percent or "%" in column.name or _has_percent_signs(column))
 
 
 def _in_order(rows: Ints, values: Floats, cells: Cells, faults: Faults) -> Ints:
@@ -120,7 +132,7 @@ def _series(
     faults: Faults,
 ) -> Series:
     values = cells.values[column.index]
-    if options.percent and kind != "prices" and not any("%" in cell for cell in column.cells[:50]):
+    if _in_percent(column, kind, options) and not _has_percent_signs(column):
         values = values / 100
     lowest = {"prices": 0.0, "simple": -1.0, "log": -limits.LARGEST_RETURN}[kind]
     impossible = (values[rows] <= lowest) | (
@@ -158,6 +170,12 @@ def _series(
     return series
 
 
+def _stem(path: str) -> str:
+    stem = re.sub(r"(\.[A-Za-z]\w{1,6})+$", "", Path(path).name)
+    stem = "".join(filter(str.isprintable, stem))[: limits.NAME_LENGTH].strip()
+    return stem if stem not in ("", "-") else "series"
+
+
 def _parts(path: str, layout: Layout, cells: Cells) -> list[tuple[str, Column, Ints]]:
     """The name, the column and the rows of each series."""
     rows = (
@@ -166,11 +184,12 @@ def _parts(path: str, layout: Layout, cells: Cells) -> list[tuple[str, Column, I
         else np.flatnonzero(cells.times != dates.UNREADABLE)
     )
     if cells.assets is None:
-        stem = "series" if path == "-" else re.sub(r"(\.[A-Za-z]\w{1,6})+$", "", Path(path).name)
+        stem = _stem(path)
         alone = len(layout.series) == 1
         names = [c.asset or (stem if alone and (c.role or not c.name) else c.label) for c in layout.series]
+        uses = Counter(names)
         names = [
-            f"{n} {c.label}" if names.count(n) > 1 and n != c.label else n
+            f"{n} {c.label}" if uses[n] > 1 and n != c.label else n
             for n, c in zip(names, layout.series, strict=True)
         ]
         return [(name, column, rows) for name, column in zip(names, layout.series, strict=True)]
@@ -184,6 +203,34 @@ def _parts(path: str, layout: Layout, cells: Cells) -> list[tuple[str, Column, I
     return [(name, layout.series[0], own) for name, own in pairs if name in (layout.only_assets or [name])]
 
 
+def _doubts(series: list[Series], layout: Layout, kind: str) -> Iterator[str]:
+    if layout.unread:
+        yield f"not read: {listing([column.name for column in layout.unread])} (see --column)"
+    if kind != "prices":
+        known = [values for one in series if len(values := one.returns[~np.isnan(one.returns)]) > 2]
+        if any((values > 0.5).all() for values in known):
+            yield "warning: they look like prices (see --prices)"
+        elif any(np.abs(values).mean() > 0.2 for values in known):
+            yield "warning: they look like percentages (see --percent and --simple)"
+    spellings: dict[str, str] = {}
+    for one in series:
+        if (other := spellings.setdefault(one.name.casefold().rstrip("."), one.name)) != one.name:
+            yield f"warning: {other!r} and {one.name!r} are read as two assets"
+            break
+
+
+def _summary(series: list[Series], layout: Layout, kind: str, options: Options, notes: list[str]) -> str:
+    source = layout.series[0].shown if len(layout.series) == 1 else f"{len(layout.series)} columns"
+    how = [
+        *notes,
+        "" if layout.time else "no times",
+        f"assets from {layout.asset.shown}" if layout.asset else "",
+        f"{_KINDS[kind]}{' in percent' * _in_percent(layout.series[0], kind, options)} from {source}",
+    ]
+    total = sum(len(one.returns) for one in series)
+    return f"{total:,} returns of {len(series)} series: {'; '.join(filter(None, how))}"
+
+
 def _read(path: str, options: Options) -> Dataset:
     notes: list[str] = []
     faults = Faults(options.skip_bad)
@@ -192,6 +239,8 @@ def _read(path: str, options: Options) -> Dataset:
         width = max((len(row) for _, row in sample), default=1)
         sample += itertools.islice(rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(width, 1)))
         layout = recognise([row for _, row in sample], options)
+        above = sum(any(map(str.strip, row)) for _, row in sample[: layout.first_row])
+        faults.counts["other lines above the table"] = above - bool(layout.header)
         own, others = (
             [cell for c in group[:50] for cell in c.cells[:300]] for group in (layout.series, layout.columns)
         )
@@ -214,22 +263,19 @@ def _read(path: str, options: Options) -> Dataset:
         faults.counts["series with no return skipped"] += not len(one.returns)
     if not series:
         raise FileError("it yields no return")
-    names = [one.name for one in series]
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise FileError(f"two columns are named {twice!r}; choose by position with --column")
+    [(commonest, uses)] = Counter(one.name for one in series).most_common(1)
+    if uses > 1:
+        raise FileError(f"two columns are named {commonest!r}; choose by position with --column")
     dataset = Dataset(series, "")
     if options.name is not None:
-        limits.check_name(options.name)
+        try:
+            limits.check_name(options.name)
+        except ValueError as error:
+            raise FileError(f"--name: {error}") from None
         dataset.only().name = options.name
-    source = repr(layout.series[0].label) if len(layout.series) == 1 else f"{len(layout.series)} columns"
-    notes += ["no times"] * (cells.times is None) + [f"assets from {c.label!r}" for c in [layout.asset] if c]
-    notes.append(f"{_KINDS[kind]}{' in percent' * (options.percent and kind != 'prices')} from {source}")
-    if kind != "prices" and any(len(one.returns) > 2 and (one.returns > 0.5).all() for one in series):
-        notes.append("warning: they look like prices (see --prices)")
-    notes += [f"{count:,} {what}" for what, count in faults.counts.items() if count]
-    dataset.summary = (
-        f"{sum(len(one.returns) for one in series):,} returns of {len(series)} series: {'; '.join(notes)}"
+    counts = [f"{count:,} {what}" for what, count in faults.counts.items() if count]
+    dataset.summary = "; ".join(
+        [_summary(series, layout, kind, options, notes), *counts, *_doubts(series, layout, kind)]
     )
     return dataset
 

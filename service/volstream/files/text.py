@@ -1,6 +1,5 @@
 """Rows from text: its encoding, and then JSON or a separator."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -10,41 +9,13 @@ from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from typing import IO, Any
 
+from volstream.files import encodings
 from volstream.files.options import LONGEST_LINE, MOST_BYTES_AT_ONCE, FileError, Options
 
 Rows = Generator[tuple[int, list[str]]]
 """Line numbers and cells."""
 _SAMPLE_LINES = 500
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def _encoding(head: bytes, given: str | None) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    if given:
-        try:
-            b"a".decode(given, "ignore")
-        except LookupError:
-            raise FileError(f"{given!r} is not a text encoding") from None
-        return given
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in head.rstrip(b"\0"):
-        raise FileError("it is not CSV, JSON Lines, xlsx or Parquet, nor one of these in zip or gzip")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
 
 
 def _lines(file: IO[str], encoding: str, longest: int) -> Iterator[str]:
@@ -79,10 +50,11 @@ def _json_items(first: list[str], rest: Iterator[str]) -> Iterator[tuple[int, An
                 item = json.loads(line)
                 many = isinstance(item, list) and not (len(item) < 20 and len(first) > 1 and _is_flat(item))
                 yield from ((number, one) for one in (item if many else [item]))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise FileError(
-            f"line {number + getattr(error, 'lineno', 1) - 1} is not JSON: {getattr(error, 'msg', error)}"
-        ) from None
+    except FileError:
+        raise
+    except (ValueError, RecursionError) as error:
+        number = max(number, 1) + getattr(error, "lineno", 1) - 1
+        raise FileError(f"line {number} is not JSON: {getattr(error, 'msg', error)}") from None
 
 
 def _is_flat(item: list[Any]) -> bool:
@@ -125,6 +97,12 @@ def _separator(sample: list[str]) -> str | None:
     )
 
 
+def _swallows_rows(row: list[str], separator: str | None) -> bool:
+    """A cell may hold a line break, but an unclosed quote takes in whole rows."""
+    lines = [line for cell in row for line in cell.splitlines()[1:]]
+    return len(lines) > 2 or any(line.count(separator or "\n") >= max(len(row) - 1, 1) for line in lines)
+
+
 def _delimited(first: list[str], rest: Iterator[str], notes: list[str]) -> Rows:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', first[0])
     separator = declared[1] if declared and declared[1] not in '"\r\n' else _separator(first)
@@ -137,8 +115,7 @@ def _delimited(first: list[str], rest: Iterator[str], notes: list[str]) -> Rows:
     ended = 0
     try:
         for row in reader:
-            # An unclosed quote would swallow the lines after it in silence.
-            if reader.line_num > ended + 3:
+            if reader.line_num > ended + 1 and _swallows_rows(row, separator):
                 raise FileError(f"line {ended + 1} opens a quote that runs over several lines")
             ended = reader.line_num
             yield ended, row
@@ -148,12 +125,10 @@ def _delimited(first: list[str], rest: Iterator[str], notes: list[str]) -> Rows:
 
 def rows(head: bytes, file: IO[bytes], options: Options, notes: list[str]) -> Rows:
     """`file` starts with `head`."""
-    encoding = _encoding(head, options.encoding)
+    encoding, guessed = encodings.detect(head, options.encoding)
     if not encoding.startswith("utf-8"):
-        notes.append(
-            f"{encoding}{'' if options.encoding or encoding != 'cp1252' else ' (guessed; see --encoding)'}"
-        )
-    start = head[:4096].decode(encoding, "ignore").lstrip("\ufeff \t\r\n")
+        notes.append(encoding + " (guessed; see --encoding)" * guessed)
+    start = head[:4096].decode(encoding, "replace").lstrip("\ufeff \t\r\n")
     is_json = bool(re.match(r'\{\s*"|\[\s*[\[{"\d-]', start))
     if re.match(r"<(!doctype|html|\?xml)", start, re.IGNORECASE):
         raise FileError("it is a web page or XML, not a table; did the download fail?")
