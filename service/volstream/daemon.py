@@ -9,12 +9,12 @@ import signal
 import numpy as np
 
 from volkernels.forecast.predict import predict
+from volkernels.jit import cache_directory
 from volkernels.simd.counter import generator
+from volstream.access import Access
 from volstream.engine.assets import Profile
 from volstream.engine.engine import Engine
 from volstream.engine.group import Arrivals
-from volkernels.jit import cache_directory
-from volkernels.models.base import Model
 from volstream.engine.rules import Rule, Rules
 from volstream.errors import CannotStart
 from volstream.kafka.backend import Kafka
@@ -27,6 +27,7 @@ from volstream.rpc.router import Router
 from volstream.rpc.server import Server
 from volstream.rpc.splits import watch_for_splits
 from volstream.settings import Settings
+from volstream.web.data import PageData
 from volstream.web.routes import Routes
 from volstream.web.server import HttpServer
 from volstream.workers.pool import Pool, default_size
@@ -49,20 +50,23 @@ def _compile(settings: Settings) -> None:
         first, carried = np.zeros(1, np.int64), np.ones((1, len(model.regressors.carried)))
         group.advance(Arrivals(first, first, first, np.ones(1), carried), 0.0)
         group.review(first)
-        predict(model, asset.params, group.bank.particles(0), group.outlook(asset, 1), generator(0)).cdf(np.ones(1))
+        predict(model, asset.params, group.bank.particles(0), group.outlook(asset, 1), generator(0)).cdf(
+            np.ones(1)
+        )
 
 
 class Daemon:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._models = settings, Rules(settings).models()
+        self._access = access = Access(settings)
         self._node = node = Node(settings)
         node.metrics.registry.register(Gauges(node))
         self._backend: Backend = Kafka(node) if settings.kafka else Embedded(node)
         names = [model.name for model in self._models if settings.refit]
         size, restarted = settings.workers or default_size(), node.metrics.worker_restarts.inc
         self._pool = Pool(size, names, settings.refit_timeout, restarted)
-        self._router = Router(node)
-        self._grpc = Server(node, self._backend, self._router, self._pool)
+        self._router = Router(node, access)
+        self._grpc = Server(node, self._backend, self._router, self._pool, access)
 
     async def _work(self) -> None:
         node, backend = self._node, self._backend
@@ -79,14 +83,25 @@ class Daemon:
                 tasks.create_task(watch_for_splits(node, backend, self._router))
 
     async def run(self, stopping: asyncio.Event) -> None:
-        node, http = self._node, HttpServer(Routes(self._node))
+        node, access = self._node, self._access
+        data = PageData(node, self._router, self._grpc.assets, self._grpc.baskets)
+        http = HttpServer(Routes(node, access, data))
+        if access.exposed and not access.certificate:
+            event(logging.WARNING, "listening beyond loopback without TLS", ports=access.exposed)
         async with contextlib.AsyncExitStack() as running:
-            http_address = await http.start(self._settings.http)
+            http_address = await http.start(self._settings.http, access.http_tls)
             running.callback(http.stop)
             running.push_async_callback(self._pool.stop)
             running.push_async_callback(self._router.close)
             node.address = await self._grpc.start()
-            event(logging.INFO, "listening", grpc=node.address, http=http_address)
+            event(
+                logging.INFO,
+                "listening",
+                grpc=node.address,
+                http=http_address,
+                tls=bool(access.certificate),
+                tokens=access.needs_token,
+            )
             work, stop = asyncio.create_task(self._work()), asyncio.create_task(stopping.wait())
             await asyncio.wait([work, stop], return_when=asyncio.FIRST_COMPLETED)
             stop.cancel()

@@ -34,6 +34,15 @@ UNSAVED_REJECTION_BYTES = 16 * 1024 * 1024
 STORED_REJECTIONS = 10_000
 """Rows of the embedded table of rejected records."""
 HTTP_CONNECTIONS = 256
+HTTP_HEADER_BYTES = 16 * 1024
+HTTP_SECONDS = 10
+"""For a handshake, and again for a request and its reply."""
+PAGE_REQUESTS = 32
+"""For the live page's data, in progress at once."""
+TABLE_ROWS = 500
+"""In one reply to the live page."""
+SHORTEST_TOKEN = 16
+LONGEST_TOKEN = 1_024
 
 
 def check_name(name: str, kind: str = "asset") -> None:

@@ -15,11 +15,13 @@ from msgspec import Meta, Struct
 from volstream import limits
 
 DEFAULT_MODEL = "sv-t-leverage"
+"""Of fits and filters offline."""
+DAEMON_MODEL = "sv2-skew-t-leverage"
 DEFAULT_GRPC = "127.0.0.1:50051"
 # Variables with the prefix that are not settings of the daemon.
 _OTHER_VARIABLES = {"VOLSTREAM_CACHE_DIR", "VOLSTREAM_CONFIG", "VOLSTREAM_SERVER", "VOLSTREAM_TOKEN"}
 # A flag would show these in the list of processes.
-SECRETS = {"kafka_password"}
+SECRETS = {"kafka_password", "read_tokens", "publish_tokens", "admin_tokens"}
 TABLES = {"assets", "baskets", "fix"}
 
 
@@ -65,12 +67,17 @@ def _about(description: str, **bounds: Any) -> Meta:
 
 class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     grpc: Annotated[str, _about("HOST:PORT of the gRPC server")] = DEFAULT_GRPC
-    http: Annotated[str, _about("HOST:PORT of metrics and health checks")] = "127.0.0.1:9464"
+    http: Annotated[str, _about("HOST:PORT of the live page, metrics and health checks")] = "127.0.0.1:9464"
     data_dir: Annotated[str, _about("holds the embedded log and its state; unused with Kafka")] = (
         "volstream-data"
     )
 
-    model: Annotated[str, _about("the model of assets that no rule matches")] = DEFAULT_MODEL
+    model: Annotated[
+        str,
+        _about(
+            f"of assets that no rule matches; empty means {DAEMON_MODEL}, or {DEFAULT_MODEL} if fix pins only its parameters"
+        ),
+    ] = ""
     fix: Annotated[dict[str, float], _about("parameters pinned for those assets")] = {}
     periods_per_year: Annotated[float, _about("annualises those assets; 0 does not", ge=0, le=1e12)] = 0.0
     assets: Annotated[tuple[AssetRule, ...], _about("rules by name pattern")] = ()
@@ -82,10 +89,17 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     max_assets: Annotated[int, _about("most assets in one partition", ge=1)] = 100_000
     stale_after: Annotated[float, _about("least seconds of silence that make an asset stale", gt=0)] = 300.0
 
-    zero_run: Annotated[int, _about("zeros in a row that never count as a stale feed; 0 takes zeros as they come", ge=0, le=10**6)] = 4
-    suspect_size: Annotated[float, _about("forecast standard deviations that make a return suspect; 0 means none", ge=0, le=1e9)] = 12.0
+    zero_run: Annotated[
+        int,
+        _about("zeros in a row that never count as a stale feed; 0 takes zeros as they come", ge=0, le=10**6),
+    ] = 4
+    suspect_size: Annotated[
+        float, _about("forecast standard deviations that make a return suspect; 0 means none", ge=0, le=1e9)
+    ] = 12.0
     level_changes: Annotated[bool, _about("start again when returns change scale for good")] = True
-    daily_pattern: Annotated[bool, _about("learn the time of day's effect, and that of nights and weekends")] = True
+    daily_pattern: Annotated[
+        bool, _about("learn the time of day's effect, and that of nights and weekends")
+    ] = True
 
     refit: Annotated[bool, _about("re-estimate parameters in the background")] = True
     refit_every: Annotated[int, _about("ticks between scheduled refits", ge=10, le=10**9)] = 250
@@ -98,6 +112,25 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     max_subscribers: Annotated[int, _about("most open Watch streams", ge=0)] = 1000
     metric_assets: Annotated[tuple[str, ...], _about("assets with series of their own", max_length=1000)] = ()
     log_level: Annotated[Literal["debug", "info", "warning", "error"], _about("least level logged")] = "info"
+
+    tls_cert_file: Annotated[str, _about("PEM certificate chain; turns on TLS for both ports")] = ""
+    tls_key_file: Annotated[str, _about("its PEM private key; empty means it is in tls_cert_file")] = ""
+    tls_client_ca_file: Annotated[str, _about("PEM authorities of clients; turns on mutual TLS")] = ""
+    tls_peer_ca_file: Annotated[
+        str, _about("PEM authorities of other instances; empty means those of clients, or else public ones")
+    ] = ""
+    tls_peer_name: Annotated[
+        str, _about("the name in other instances' certificates; empty means the host they advertise")
+    ] = ""
+    read_tokens: Annotated[str, _about("tokens that may read, with commas; it has no flag")] = ""
+    publish_tokens: Annotated[str, _about("tokens that may publish, with commas; it has no flag")] = ""
+    admin_tokens: Annotated[str, _about("tokens that may administer, with commas; it has no flag")] = ""
+    read_tokens_file: Annotated[str, _about("a file of tokens that may read, one a line")] = ""
+    publish_tokens_file: Annotated[str, _about("a file of tokens that may publish, one a line")] = ""
+    admin_tokens_file: Annotated[str, _about("a file of tokens that may administer, one a line")] = ""
+    allow_unauthenticated: Annotated[
+        bool, _about("listen beyond loopback with neither tokens nor mutual TLS")
+    ] = False
 
     kafka: Annotated[str, _about("HOST:PORT of brokers, with commas; empty means the embedded log")] = ""
     topic: Annotated[str, _about("the topic of ticks")] = "returns"
@@ -136,6 +169,9 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
             raise ValueError("suspect_size must be 0, or at least 5")
         if self.output_topic and (not self.kafka or self.output_topic == self.topic):
             raise ValueError("output_topic needs kafka, and must differ from topic")
+        for name in ("tls_key_file", "tls_client_ca_file", "tls_peer_ca_file", "tls_peer_name"):
+            if getattr(self, name) and not self.tls_cert_file:
+                raise ValueError(f"{name} needs tls_cert_file")
         if (self.kafka_ca_file or self.kafka_cert_file) and not self.kafka_tls:
             raise ValueError("kafka_ca_file and kafka_cert_file need kafka_tls")
         if self.kafka_sasl and not (

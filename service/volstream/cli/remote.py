@@ -30,6 +30,10 @@ def connect(options: Namespace) -> Iterator[Client]:
         if "failed to connect" in details or "resolving" in details:
             cause = details.rpartition("last error: ")[2]
             details = f"cannot reach a daemon at {address}. Is `volstream serve` running? ({cause})"
+            if "refused" not in cause and "failed to connect" in (error.details() or ""):
+                details += " If it uses TLS, check --tls, --ca-file and --cert-file."
+        elif error.code() == grpc.StatusCode.UNAUTHENTICATED and not token:
+            details += ": set VOLSTREAM_TOKEN, or give --token-file"
         elif error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
             details = f"the daemon at {address} did not answer in time"
         raise ValueError(details or error.code().name) from None

@@ -6,6 +6,7 @@ from argparse import Namespace
 
 import msgspec
 
+from volstream.access import Access
 from volstream.errors import CannotStart
 from volstream.settings import SECRETS, Settings, load_settings
 
@@ -46,5 +47,6 @@ def settings_command(options: Namespace) -> None:
 
     settings = settings_of(options)
     Rules(settings)
+    Access(settings)
     for name, value in msgspec.to_builtins(settings).items():
         print(f"# {name} is set" if name in SECRETS and value else f"{name} = {_toml(value)}")

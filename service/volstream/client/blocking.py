@@ -85,7 +85,8 @@ class Client:
 
     def get_history(self, asset: str, limit: int = 0, *, smooth: bool = False) -> pb.GetHistoryResponse:
         return cast(
-            pb.GetHistoryResponse, self.call("GetHistory", pb.GetHistoryRequest(asset=asset, limit=limit, smooth=smooth))
+            pb.GetHistoryResponse,
+            self.call("GetHistory", pb.GetHistoryRequest(asset=asset, limit=limit, smooth=smooth)),
         )
 
     def get_model(self, asset: str) -> pb.GetModelResponse:

@@ -77,7 +77,9 @@ class Metrics:
         )
         self.registry.register(self._ess)
         self.registry.register(self._pit)
-        self.suspects = self._counter("suspect_ticks", "Verdicts on extreme returns", verdict=list(VERDICTS.values()))
+        self.suspects = self._counter(
+            "suspect_ticks", "Verdicts on extreme returns", verdict=list(VERDICTS.values())
+        )
         self.refits = self._counter("refits", "Refits that ended", result=REFIT_RESULTS)
         self.refit_seconds = self._seconds("refit", "Time that a refit took")
         self.worker_restarts = self._counter("worker_restarts", "Workers replaced because they died or hung")

@@ -1,7 +1,8 @@
 """Finds assets wherever they are. A name says nothing about its partition, so peers are asked."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
+import logging
+from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import grpc
@@ -10,11 +11,13 @@ from google.protobuf.message import Message
 
 from volkernels.arrays import Ints
 from volstream import limits
+from volstream.access import Access, Right
 from volstream.engine.assets import Asset
 from volstream.engine.columns import COPY, TICK, Columns
 from volstream.errors import NotFound, Unavailable
+from volstream.metrics.logs import event
 from volstream.node.node import Node
-from volstream.rpc.calls import LOCAL_ONLY
+from volstream.rpc.calls import LOCAL_ONLY, right_for
 from volstream.rpc.peer import Local, page_size
 from volstream.store.shard import Shard
 from volstream.v1 import peer_pb2, service_pb2
@@ -32,15 +35,31 @@ _CHANNEL_OPTIONS = [
 ]
 
 
+def _channel(address: str, access: Access, name: str) -> grpc.aio.Channel:
+    if not access.certificate:
+        return grpc.aio.insecure_channel(address, _CHANNEL_OPTIONS)
+    identity = (access.key, access.certificate) if access.client_roots else (None, None)
+    credentials = grpc.ssl_channel_credentials(access.peer_roots or None, *identity)
+    override = [("grpc.ssl_target_name_override", name)] if name else []
+    return grpc.aio.secure_channel(address, credentials, [*_CHANNEL_OPTIONS, *override])
+
+
 class Peer:
-    def __init__(self, address: str) -> None:
-        self.channel = grpc.aio.insecure_channel(address, _CHANNEL_OPTIONS)
+    def __init__(self, address: str, access: Access, certified_name: str) -> None:
+        self.address, self._access = address, access
+        self.channel = _channel(address, access, certified_name)
         self.own: Any = PeerServiceStub(self.channel)
         self.service: Any = VolatilityServiceStub(self.channel)
-        self.metadata = (LOCAL_ONLY,)
+        self.metadata = self._metadata(Right.READ)
+
+    def _metadata(self, right: Right) -> tuple[tuple[str, str], ...]:
+        token = self._access.own_token(right)
+        return (LOCAL_ONLY, ("authorization", f"Bearer {token}")) if token else (LOCAL_ONLY,)
 
     async def forward(self, method: str, request: Message) -> Any:
-        return await getattr(self.service, method)(request, timeout=_FORWARD_SECONDS, metadata=self.metadata)
+        """The caller's own right has been checked here already."""
+        metadata = self._metadata(right_for(method))
+        return await getattr(self.service, method)(request, timeout=_FORWARD_SECONDS, metadata=metadata)
 
 
 class Found(NamedTuple):
@@ -61,8 +80,8 @@ def latest(copies: Iterable[Estimate]) -> Estimate:
 
 
 class Router:
-    def __init__(self, node: Node) -> None:
-        self._node, self.local = node, Local(node)
+    def __init__(self, node: Node, access: Access) -> None:
+        self._node, self._access, self.local = node, access, Local(node)
         self._peers: dict[str, Peer] = {}
         self._places: dict[str, int] = {}
         self._closing: set[asyncio.Task[None]] = set()
@@ -76,18 +95,23 @@ class Router:
             )
             closing.add_done_callback(self._closing.discard)
         for address in wanted - self._peers.keys():
-            self._peers[address] = Peer(address)
+            self._peers[address] = Peer(address, self._access, node.settings.tls_peer_name)
         return self._peers
 
     async def close(self) -> None:
         await asyncio.gather(*(peer.channel.close(None) for peer in self._peers.values()))
 
     async def _ask(self, method: str, request: Message, peers: Iterable[Peer]) -> list[Any]:
+        peers = list(peers)
         calls = [
             getattr(peer.own, method)(request, timeout=_PEER_SECONDS, metadata=peer.metadata)
             for peer in peers
         ]
         replies = await asyncio.gather(*calls, return_exceptions=True)
+        for peer, reply in zip(peers, replies, strict=True):
+            if isinstance(reply, grpc.aio.AioRpcError):
+                failure = {"code": reply.code().name, "error": reply.details()}
+                event(logging.WARNING, "a call to another instance failed", peer=peer.address, **failure)
         return [reply for reply in replies if not isinstance(reply, BaseException)]
 
     def _covered(self, own: set[int], replies: list[Any]) -> bool:
@@ -152,6 +176,18 @@ class Router:
             estimates=[latest(copies[name]) for name in names[:size]],
             next_page_token=names[size - 1] if len(names) > size else "",
         )
+
+    async def elsewhere(self) -> AsyncIterator[Sequence[Estimate]]:
+        """The assets of the other instances, a page at a time. Raises if one does not answer."""
+        for peer in list(self.peers().values()):
+            request = service_pb2.ListAssetsRequest(page_size=limits.PAGE_SIZE // 2)
+            while True:
+                if not (replies := await self._ask("Page", peer_pb2.PageRequest(request=request), [peer])):
+                    raise Unavailable(f"the instance at {peer.address} does not answer")
+                yield (estimates := replies[0].estimates)
+                if len(estimates) <= request.page_size:
+                    break
+                request.page_token = estimates[-1].asset
 
     async def recent(self, names: Sequence[str], after_counts: Ints, limit: int) -> Columns:
         """The latest ticks of many assets, fetched in pieces small enough not to hold up the event loop."""

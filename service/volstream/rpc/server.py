@@ -7,6 +7,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from volstream import limits
+from volstream.access import Access
 from volstream.errors import CannotStart
 from volstream.node.node import Backend, Node
 from volstream.rpc.assets import AssetCalls
@@ -32,7 +33,8 @@ _OPTIONS = [
 
 
 class Server:
-    def __init__(self, node: Node, backend: Backend, router: Router, pool: Pool) -> None:
+    def __init__(self, node: Node, backend: Backend, router: Router, pool: Pool, access: Access) -> None:
+        self._access = access
         self._node, self._server = node, grpc.aio.server(options=_OPTIONS)
         self.assets, self.baskets = (
             AssetCalls(node, backend, router, pool),
@@ -43,8 +45,8 @@ class Server:
         peer_service = peer_pb2.DESCRIPTOR.services_by_name["PeerService"]
         self._server.add_generic_rpc_handlers(
             [
-                handlers(_SERVICE, [self.assets, self.baskets, self.watch], node.metrics),
-                handlers(peer_service, [router.local], node.metrics),
+                handlers(_SERVICE, [self.assets, self.baskets, self.watch], node.metrics, access),
+                handlers(peer_service, [router.local], node.metrics, access),
             ]
         )
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
@@ -52,11 +54,20 @@ class Server:
             [_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server
         )
 
+    def _bind(self, address: str) -> int:
+        access = self._access
+        if not access.certificate:
+            return self._server.add_insecure_port(address)
+        credentials = grpc.ssl_server_credentials(
+            [(access.key, access.certificate)], access.client_roots or None, bool(access.client_roots)
+        )
+        return self._server.add_secure_port(address, credentials)
+
     async def start(self) -> str:
         """Gives the address, with the port that was bound."""
         address = self._node.settings.grpc
         try:
-            port = self._server.add_insecure_port(address)
+            port = self._bind(address)
         except RuntimeError:
             raise CannotStart(
                 f"cannot listen for gRPC on {address}: is it in use? Choose another with --grpc"

@@ -13,13 +13,13 @@ from volstream import limits
 from volstream.errors import CannotStart
 from volstream.settings import split_address
 
-_HEADER_BYTES, _SECONDS = 16 * 1024, 10.0
-
 
 class Request(NamedTuple):
     path: str
     query: dict[str, str]
     headers: dict[str, str]
+    certified: bool
+    """Whether the client has shown a certificate that the daemon trusts."""
 
 
 class Response(NamedTuple):
@@ -29,12 +29,12 @@ class Response(NamedTuple):
     headers: tuple[str, ...] = ()
 
 
-def _parse(head: bytes) -> tuple[str, Request]:
+def _parse(head: bytes, certified: bool) -> tuple[str, Request]:
     first, *lines = head.decode("latin-1").split("\r\n")
     method, target, _ = first.split(" ")
     url = urlsplit(target)
     headers = {name.lower(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
-    return method, Request(url.path, dict(parse_qsl(url.query)), headers)
+    return method, Request(url.path, dict(parse_qsl(url.query)), headers, certified)
 
 
 class HttpServer:
@@ -47,7 +47,12 @@ class HttpServer:
         host, port = split_address(address)
         try:
             self._server = await asyncio.start_server(
-                self._serve, host.strip("[]"), port, limit=_HEADER_BYTES, ssl=tls
+                self._serve,
+                host.strip("[]"),
+                port,
+                limit=limits.HTTP_HEADER_BYTES,
+                ssl=tls,
+                ssl_handshake_timeout=limits.HTTP_SECONDS if tls else None,
             )
         except OSError as error:
             raise CannotStart(
@@ -60,9 +65,9 @@ class HttpServer:
         for writer in self._open:
             writer.transport.abort()
 
-    async def _respond(self, reader: asyncio.StreamReader) -> tuple[str, Response]:
+    async def _respond(self, reader: asyncio.StreamReader, certified: bool) -> tuple[str, Response]:
         try:
-            method, request = _parse(await reader.readuntil(b"\r\n\r\n"))
+            method, request = _parse(await reader.readuntil(b"\r\n\r\n"), certified)
         except (ValueError, asyncio.LimitOverrunError):
             return "GET", Response(400, b"not an HTTP request, or its headers are too long\n")
         if method not in ("GET", "HEAD"):
@@ -82,8 +87,8 @@ class HttpServer:
         self._open[writer] = None
         try:
             with contextlib.suppress(OSError, asyncio.IncompleteReadError, asyncio.CancelledError):
-                async with asyncio.timeout(_SECONDS):
-                    method, response = await self._respond(reader)
+                async with asyncio.timeout(limits.HTTP_SECONDS):
+                    method, response = await self._respond(reader, bool(writer.get_extra_info("peercert")))
                     lines = [
                         f"HTTP/1.1 {response.status} {HTTPStatus(response.status).phrase}",
                         f"Content-Type: {response.content_type}",

@@ -1,0 +1,140 @@
+"""The JSON that the live page polls. An asset's or a basket's numbers come from the gRPC handlers."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any
+
+import msgspec
+import numpy as np
+from grpc import StatusCode
+
+from volstream import limits
+from volstream.engine import health
+from volstream.errors import Exhausted, WrongState
+from volstream.node.node import Node
+from volstream.rpc.assets import AssetCalls
+from volstream.rpc.baskets import BasketCalls
+from volstream.rpc.calls import status_of
+from volstream.rpc.plain import to_plain
+from volstream.rpc.router import Router
+from volstream.v1 import service_pb2 as pb
+from volstream.web.server import Request, Response
+from volstream.web.table import Table
+
+Query = dict[str, str]
+Document = dict[str, Any]
+_DRAWN_POINTS, _PIT_BINS = 500, 20
+_HTTP_CODES = {
+    StatusCode.INVALID_ARGUMENT: 400,
+    StatusCode.NOT_FOUND: 404,
+    StatusCode.FAILED_PRECONDITION: 409,
+    StatusCode.RESOURCE_EXHAUSTED: 429,
+    StatusCode.UNAVAILABLE: 503,
+}
+
+
+def _number(query: Query, name: str, default: int, most: int) -> int:
+    text = query.get(name, str(default))
+    if not (text.isdecimal() and len(text) < 20 and int(text) <= most):
+        raise ValueError(f"{name} must be a whole number from 0 to {most}")
+    return int(text)
+
+
+def _columns(points: Iterable[Any], *fields: str) -> Document:
+    """Times are in milliseconds, which JavaScript holds exactly."""
+    times = {"time": [point.time_unix_nanos / 1e6 for point in points]}
+    return times | {field: [getattr(point, field) for point in points] for field in fields}
+
+
+class PageData:
+    def __init__(self, node: Node, router: Router, assets: AssetCalls, baskets: BasketCalls) -> None:
+        self._node, self._assets, self._baskets = node, assets, baskets
+        self._table = Table(node, router, baskets)
+        self._in_progress = 0
+        self.paths: dict[str, Callable[[Query], Awaitable[Document]]] = {
+            "/data/table": self._rows,
+            "/data/asset": self._asset,
+            "/data/basket": self._basket,
+        }
+
+    async def answer(self, request: Request) -> Response:
+        self._in_progress += 1
+        try:
+            if self._in_progress > limits.PAGE_REQUESTS:
+                raise Exhausted(
+                    f"{limits.PAGE_REQUESTS} requests for the page's data are in progress already"
+                )
+            document = await self.paths[request.path](request.query)
+            return Response(200, msgspec.json.encode(document), "application/json")
+        except Exception as error:
+            code, details = status_of(request.path, error)
+            return Response(_HTTP_CODES.get(code, 500), f"{details}\n".encode())
+        finally:
+            self._in_progress -= 1
+
+    async def _rest(self, started: float) -> None:
+        """Viewers draw on the subscribers' share of the event loop."""
+        await asyncio.sleep(min(self._node.hub.pause_after(time.perf_counter() - started), 2.0))
+
+    def _daemon(self) -> Document:
+        node = self._node
+        return {
+            "problems": node.problems.copy(),
+            "lag": sum(node.lag.values()),
+            "refit_queue": len(node.refits),
+            "refitting": len(node.refitting),
+            "partitions": [len(node.shards), len(node.partitions)],
+        }
+
+    async def _rows(self, query: Query) -> Document:
+        offset, limit = _number(query, "offset", 0, 10**9), _number(query, "limit", 50, limits.TABLE_ROWS)
+        await self._table.refresh()
+        started = time.perf_counter()
+        choices = (query.get(name, "") for name in ("search", "status", "warning", "sort"))
+        rows = self._table.select(*choices, descending="descending" in query)
+        document = {
+            "daemon": self._daemon(),
+            "counts": self._table.counts,
+            "gap": self._table.gap,
+            "warnings": list(health.CODES),
+            "matches": len(rows),
+            "rows": [row.plain() for row in rows[offset : offset + limit]],
+        }
+        await self._rest(started)
+        return document
+
+    async def _asset(self, query: Query) -> Document:
+        name, calls = query.get("name", ""), self._assets
+        model = await calls.GetModel(pb.GetModelRequest(asset=name), None)
+        try:
+            forecast = to_plain(await calls.GetForecast(pb.GetForecastRequest(asset=name), None))
+        except WrongState:  # it has no scale yet
+            forecast = None
+        points = (await calls.GetHistory(pb.GetHistoryRequest(asset=name, limit=_DRAWN_POINTS), None)).points
+        started = time.perf_counter()
+        pits = [point.pit for point in points if point.HasField("pit")]
+        history = _columns(points, "volatility", "volatility_low", "volatility_high")
+        history["log_return"] = [p.log_return if p.HasField("log_return") else None for p in points]
+        document = to_plain(model) | {
+            "forecast": forecast,
+            "history": history,
+            "pit_counts": np.histogram(pits, _PIT_BINS, (0, 1))[0].tolist(),
+        }
+        await self._rest(started)
+        return document
+
+    async def _basket(self, query: Query) -> Document:
+        request = pb.GetBasketRequest(basket=query.get("name", ""), history_limit=_DRAWN_POINTS)
+        reply = await self._baskets.GetBasket(request, None)
+        started = time.perf_counter()
+        members = sorted(reply.estimate.members, key=lambda member: -abs(member.volatility_contribution))
+        document = {
+            "member_count": len(members),
+            "members": [to_plain(member) for member in members[: limits.TABLE_ROWS]],
+            "history": _columns(reply.history, "average_volatility", "portfolio_volatility", "common_factor"),
+        }
+        reply.estimate.ClearField("members")
+        document["estimate"] = to_plain(reply.estimate)
+        await self._rest(started)
+        return document

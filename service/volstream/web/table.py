@@ -1,0 +1,138 @@
+"""The live page's table of assets and baskets. All viewers share one copy, and each is sent a few rows."""
+
+import asyncio
+import contextlib
+import operator
+import time
+from collections import Counter
+from typing import Any, NamedTuple
+
+from volstream.engine import health
+from volstream.errors import Exhausted, NotFound, Unavailable
+from volstream.node.node import Node
+from volstream.rpc import messages
+from volstream.rpc.baskets import BasketCalls
+from volstream.rpc.router import Router
+from volstream.v1.estimates_pb2 import Estimate
+
+STATUSES = {status.value: status.name.lower() for status in health.Status}
+SORTS = ("name", "status", "volatility", "next_volatility", "count", "time")
+_FRESH_SECONDS, _PATIENCE_SECONDS = 0.9, 1.0
+_SHARE = 0.1
+"""Of the time, the most that goes to rebuilding."""
+_BASKETS_PER_ROUND = 20
+
+
+class Row(NamedTuple):
+    name: str
+    kind: str
+    status: int
+    flags: int
+    volatility: float
+    next_volatility: float
+    ticks: int
+    time: int
+
+    def plain(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "kind": self.kind,
+            "status": STATUSES.get(self.status, "pending"),
+            "warnings": [code for code, flag in health.CODES.items() if self.flags & flag],
+            "volatility": self.volatility,
+            "next_volatility": self.next_volatility,
+            "count": self.ticks,
+            "time": self.time / 1e6 if self.ticks else None,
+        }
+
+
+def _remote_row(one: Estimate) -> Row:
+    flags = sum(health.CODES.get(text.partition(":")[0], 0) for text in one.warnings)
+    numbers = one.volatility, one.next_volatility, one.count, one.time_unix_nanos
+    return Row(one.asset, "asset", one.status, flags, *numbers)
+
+
+class Table:
+    def __init__(self, node: Node, router: Router, baskets: BasketCalls) -> None:
+        self._node, self._router, self._basket_calls = node, router, baskets
+        self._rows: list[Row] = []
+        self._baskets: dict[str, Row] = {}
+        """The least recently refreshed comes first."""
+        self._building: asyncio.Task[None] | None = None
+        self._due = 0.0
+        self.counts: dict[str, int] = {}
+        """Of assets, by status."""
+        self.gap = ""
+        """Why some assets are missing."""
+
+    async def refresh(self) -> None:
+        """A slow peer or basket delays a viewer only briefly, who then gets the rows of the last round."""
+        if self._building is None and time.monotonic() >= self._due:
+            self._building = asyncio.create_task(self._build())
+        if self._building is not None:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(asyncio.shield(self._building), _PATIENCE_SECONDS)
+
+    def _local_rows(self) -> list[Row]:
+        """Straight from the engine's arrays, with no message for each asset."""
+        rows = []
+        for group, slots, flags in self._node.flags():
+            ledger = group.ledger[["volatility", "next_volatility", "count", "time"]][slots].tolist()
+            columns = group.named(slots), health.statuses(flags).tolist(), flags.tolist(), ledger
+            rows += [
+                Row(asset.name, "asset", status, flag, *numbers)
+                for asset, status, flag, numbers in zip(*columns, strict=True)
+            ]
+        return rows
+
+    async def _refresh_baskets(self) -> None:
+        defined = self._node.baskets()
+        new = {name: Row(name, "basket", 0, 0, 0.0, 0.0, 0, 0) for name in defined.keys() - self._baskets}
+        self._baskets = new | {name: row for name, row in self._baskets.items() if name in defined}
+        for name in list(self._baskets)[:_BASKETS_PER_ROUND]:
+            self._baskets[name] = self._baskets.pop(name)
+            with contextlib.suppress(NotFound, Unavailable, Exhausted):
+                keeper = self._basket_calls.keeper(name)
+                view = await keeper.view(patience=0, max_age=_FRESH_SECONDS)
+                one = messages.basket_estimate(keeper.basket, view, with_members=False)
+                numbers = one.average_volatility, one.next_average_volatility, one.count, one.time_unix_nanos
+                self._baskets[name] = Row(name, "basket", one.status, 0, *numbers)
+
+    async def _build(self) -> None:
+        busy = 0.0
+        try:
+            await self._refresh_baskets()
+            started = time.perf_counter()
+            rows, self.gap = self._local_rows(), ""
+            try:
+                async for estimates in self._router.elsewhere():
+                    rows += map(_remote_row, estimates)
+            except Unavailable as error:
+                self.gap = str(error)
+            # Of a split asset, the latest copy.
+            assets = {row.name: row for row in sorted(rows, key=operator.attrgetter("time"))}
+            counts = Counter(row.status for row in assets.values())
+            self.counts = {word: counts[status] for status, word in STATUSES.items()}
+            self._rows = sorted(self._baskets.values()) + [assets[name] for name in sorted(assets)]
+            busy = time.perf_counter() - started
+        finally:
+            self._building, self._due = None, time.monotonic() + max(_FRESH_SECONDS, busy / _SHARE)
+
+    def select(self, search: str, status: str, warning: str, sort: str, *, descending: bool) -> list[Row]:
+        """With no `sort`, baskets and then assets, by name."""
+        for field, value, known in (
+            ("status", status, STATUSES.values()),
+            ("warning", warning, health.CODES),
+            ("sort", sort, SORTS),
+        ):
+            if value and value not in known:
+                raise ValueError(f"{field} must be one of {', '.join(known)}")
+        rows = self._rows
+        if search := search.casefold():
+            rows = [row for row in rows if search in row.name.casefold()]
+        if status:
+            rows = [row for row in rows if STATUSES.get(row.status) == status]
+        if warning:
+            rows = [row for row in rows if row.flags & health.CODES[warning]]
+        key = operator.attrgetter("ticks" if sort == "count" else sort or "name")
+        return sorted(rows, key=key, reverse=descending) if sort else rows
