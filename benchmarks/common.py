@@ -1,10 +1,6 @@
 """What the benchmarks share."""
 
-import os
 import time
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 import numpy as np
 from arch import arch_model

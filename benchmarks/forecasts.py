@@ -1,16 +1,18 @@
-"""The daemon's defaults against three GARCH models, walking forward. Settings were chosen on the first half only."""
+"""The daemon's defaults against three GARCH models, walking forward.
+
+Settings were chosen on the first half only.
+"""
 
 import argparse
 import json
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks.common import show
-
 import numpy as np
 from arch import arch_model
 
 import volstream
+from benchmarks.common import show
 from tests.support.data import SHARED
 from volkernels.diagnostics.forecasts import diebold_mariano
 from volstream.files.reader import read_returns
@@ -29,7 +31,10 @@ def halves():
 
 
 def rival(returns, volatility, law, window=None):
-    """Log scores and predictive probabilities from HISTORY on. Each fit takes all the past, or a window of it."""
+    """Log scores and predictive probabilities from HISTORY on.
+
+    Each fit takes all the past, or a window of it.
+    """
     percent, scores, pits = 100 * returns, [], []
     for first in range(HISTORY, len(returns), REFIT_EVERY):
         oldest = max(first - window, 0) if window else 0
@@ -52,27 +57,56 @@ def rival(returns, volatility, law, window=None):
 def rivals(returns):
     """Each on all the past and on a rolling window, so that neither choice favours us."""
     windows = {"": None, ", rolling": HISTORY}
-    return {name + label: rival(returns, *form, window) for name, form in RIVALS.items() for label, window in windows.items()}
+    return {
+        name + label: rival(returns, *form, window)
+        for name, form in RIVALS.items()
+        for label, window in windows.items()
+    }
 
 
 def contest(series, settings, others=None):
     others = others or rivals(series.returns)
-    ours = volstream.backtest(series.returns, HISTORY, times=series.times, regressors=series.carried(), **settings)
+    ours = volstream.backtest(
+        series.returns, HISTORY, times=series.times, regressors=series.carried(), **settings
+    )
     scored = ~np.isnan(ours.log_score[HISTORY:])
     means = {name: np.nan_to_num(scores[scored].mean(), nan=-np.inf) for name, (scores, _) in others.items()}
-    best, ordinary = max(means, key=means.get), ours.log_score[HISTORY:][scored].mean() - max(means[n] for n in RIVALS)
+    best, ordinary = (
+        max(means, key=means.get),
+        ours.log_score[HISTORY:][scored].mean() - max(means[n] for n in RIVALS),
+    )
     lead = (ours.log_score[HISTORY:] - others[best][0])[scored]
     breaches = ours.scores["breaches_1%"], (others[best][1][scored] < 0.01).mean()
-    return series.name, len(lead), best, lead.mean(), diebold_mariano(lead).statistic, *(100 * b for b in breaches), ordinary
+    return (
+        series.name,
+        len(lead),
+        best,
+        lead.mean(),
+        diebold_mariano(lead).statistic,
+        *(100 * b for b in breaches),
+        ordinary,
+    )
 
 
 def report(half, rows):
-    header = "series", "days", "best rival", "lead", "Diebold-Mariano z", "our 1% breaches", "rival's", "lead, all the past only"
+    header = (
+        "series",
+        "days",
+        "best rival",
+        "lead",
+        "Diebold-Mariano z",
+        "our 1% breaches",
+        "rival's",
+        "lead, all the past only",
+    )
     show(f"Mean log score a day, {half} half", header, rows)
     leads, breaches = np.array([(row[3], row[5]) for row in rows]).T
     print(f"mean lead {leads.mean():.4f}, worst {leads.min():.4f}, mean breaches {breaches.mean():.2f}%")
     ordinary = np.array([row[-1] for row in rows])
-    print(f"against the three fitted to all the past: mean lead {ordinary.mean():.4f}, worst {ordinary.min():.4f}")
+    print(
+        f"against the three fitted to all the past: mean lead {ordinary.mean():.4f}, "
+        f"worst {ordinary.min():.4f}"
+    )
 
 
 def main(arguments=()):

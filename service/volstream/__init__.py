@@ -7,14 +7,14 @@ if TYPE_CHECKING:
     from volkernels.likelihood.space import CannotFit as CannotFit
     from volstream.client.asynchronous import AsyncClient as AsyncClient
     from volstream.client.blocking import Client as Client
+    from volstream.offline.backtesting import backtest as backtest
     from volstream.offline.baskets import basket_volatility as basket_volatility
     from volstream.offline.baskets import portfolio_risk as portfolio_risk
-    from volstream.offline.filtering import filter_volatility as filter_volatility
-    from volstream.offline.fitting import fit as fit
-    from volstream.offline.backtesting import backtest as backtest
     from volstream.offline.checking import compare as compare
     from volstream.offline.checking import diagnose as diagnose
+    from volstream.offline.filtering import filter_volatility as filter_volatility
     from volstream.offline.filtering import smooth_volatility as smooth_volatility
+    from volstream.offline.fitting import fit as fit
     from volstream.offline.forecasting import forecast as forecast
     from volstream.offline.simulating import simulate as simulate
 

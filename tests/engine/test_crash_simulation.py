@@ -7,17 +7,17 @@ from collections import Counter
 
 import pytest
 
-from tests.support.stores import SETTINGS, FaultyStore, Served, restored, saved_state
+from tests.support.stores import SETTINGS, FaultyStore, Served
 from tests.support.ticks import fingerprint, market
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, Delete, Fit, Reset, SetParameters
 from volstream.errors import Unavailable
-from volstream.settings import Settings
 from volstream.store import shard as shard_module
-from volstream.store.records import DamagedState, NotCommitted, StoreLost
+from volstream.store.records import NotCommitted, StoreLost
 from volstream.store.shard import Shard
 from volstream.store.sqlite import LogRecord
 from volstream.ticks.decode import decode
+
 
 def log_of(ticks, rng):
     values = []
@@ -72,7 +72,9 @@ async def run_partition(log, store, rng):
                 await asyncio.sleep(0)
 
         before = asyncio.all_tasks()
-        work = [asyncio.create_task(job) for job in (read(), meddle(shard.checkpoint), meddle(change), crash())]
+        work = [
+            asyncio.create_task(job) for job in (read(), meddle(shard.checkpoint), meddle(change), crash())
+        ]
         done, _ = await asyncio.wait(work, return_when=asyncio.FIRST_COMPLETED)
         ours = asyncio.all_tasks() - before
         for task in ours:
@@ -115,5 +117,3 @@ def test_crashes_at_every_step_change_no_bit(seed, monkeypatch):
         assert sorted(rejection.offset for rejection in store.rejections) == rejected
         assert not [key for key in store.records if key.startswith(b"j/")]
     assert len(fates) == 8, fates
-
-

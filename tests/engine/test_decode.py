@@ -66,7 +66,9 @@ def test_a_bad_record_is_rejected_by_reason(value, reason):
 
 def test_a_bad_tick_spares_its_neighbours():
     as_json = '[{"asset": "A", "return": 1}, {"asset": "A", "return": "x"}, {"asset": "A", "return": 2}]'
-    as_protobuf = TickBatch(ticks=[Tick(asset="A", log_return=y) for y in (1, math.inf, 2)]).SerializeToString()
+    as_protobuf = TickBatch(
+        ticks=[Tick(asset="A", log_return=y) for y in (1, math.inf, 2)]
+    ).SerializeToString()
     for value in (as_json, "\n" + as_json, as_protobuf):
         ticks, rejections = decoded(value)
         assert ([tick.value for tick in ticks], len(rejections)) == ([1, 2], 1)
@@ -75,7 +77,9 @@ def test_a_bad_tick_spares_its_neighbours():
 SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text(st.characters(), max_size=12)
 SCALARS |= st.datetimes().map(str) | st.just(10**400)
 KEYS = st.sampled_from(["asset", "time", "return", "price", "high", "low", "regressors", "other"])
-TICKS = st.dictionaries(KEYS, SCALARS | st.lists(SCALARS, max_size=2) | st.dictionaries(KEYS, SCALARS, max_size=2))
+TICKS = st.dictionaries(
+    KEYS, SCALARS | st.lists(SCALARS, max_size=2) | st.dictionaries(KEYS, SCALARS, max_size=2)
+)
 MESSAGES = st.builds(
     Tick, asset=st.text(max_size=3), time_unix_nanos=st.integers(-(2**63), 2**63 - 1), log_return=st.floats()
 )

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -27,7 +28,7 @@ def test_batching_and_other_assets_change_no_bit(cuts):
     alone, mixed = Engine(Settings()), Engine(Settings())
     alone.apply([tick for tick in MARKET if tick.asset == "A1"], 0.0)
     edges = [0, *sorted(cuts), len(MARKET)]
-    for first, end in zip(edges, edges[1:], strict=False):
+    for first, end in itertools.pairwise(edges):
         mixed.apply(MARKET[first:end], 0.0)
     assert fingerprint(mixed)["A1"] == fingerprint(alone)["A1"]
 
@@ -57,7 +58,9 @@ def test_prices_become_log_returns():
 
 def test_assets_past_the_limit_are_refused():
     outcome = Engine(Settings(max_assets=2)).apply(MARKET[:6], 0.0)
-    assert [(tick.asset, refusal.reason) for tick, refusal in outcome.refused] == [("A2", "too_many_assets")] * 2
+    assert [(tick.asset, refusal.reason) for tick, refusal in outcome.refused] == [
+        ("A2", "too_many_assets")
+    ] * 2
 
 
 def test_adopting_a_fit_does_not_distort_the_volatility():
@@ -93,7 +96,9 @@ def test_refits_come_on_schedule_and_sooner_when_health_worsens():
         assert outcome.due == [(engine.assets["A"], True)]
         engine.note_refit(engine.assets["A"], 300, "")
         ticks = engine_ticks(ticks_of(later, first=300))
-        return next((t, due[0][1]) for t, tick in enumerate(ticks, 1) if (due := engine.apply([tick], 0.0).due))
+        return next(
+            (t, due[0][1]) for t, tick in enumerate(ticks, 1) if (due := engine.apply([tick], 0.0).due)
+        )
 
     assert first_due(calm(300, seed=1)) == (250, False)
     assert first_due([0.3, *calm(300, seed=1)]) == (50, True)

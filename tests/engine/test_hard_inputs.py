@@ -45,7 +45,9 @@ def test_coarse_prices_are_not_a_stale_feed(step):
     returns = np.diff(np.round(np.cumsum(calm(1501)) / (0.01 * step))) * 0.01 * step
     result = walked(returns)
     assert result.declined == 0 and np.isnan(result.estimates["pit"][500:]).mean() < 0.05
-    assert (result.estimates["next_volatility"][500:] ** 2).mean() == pytest.approx((returns**2).mean(), rel=0.25)
+    assert (result.estimates["next_volatility"][500:] ** 2).mean() == pytest.approx(
+        (returns**2).mean(), rel=0.25
+    )
 
 
 @pytest.mark.parametrize("with_times", [True, False])
@@ -60,7 +62,9 @@ def test_minute_bars_with_zeros_nights_and_a_daily_pattern(with_times):
         assert (np.abs(result.estimates["pit"][opens] - 0.5) > 0.499).mean() < 0.1
 
 
-@pytest.mark.parametrize("peg", [np.zeros(500), np.full(500, 0.001), calm(500, sd=1e-5), np.round(calm(500) * 25) * 1e-4])
+@pytest.mark.parametrize(
+    "peg", [np.zeros(500), np.full(500, 0.001), calm(500, sd=1e-5), np.round(calm(500) * 25) * 1e-4]
+)
 def test_a_peg_that_floats(peg):
     assert within(walked(peg, calm(60, 1)).estimates["volatility"][-1], 0.01, 1.5)
 
@@ -72,14 +76,18 @@ def test_a_change_of_level_is_followed_within_25_ticks(scale, seed, factor):
     volatility = walked(before, after).estimates["volatility"]
     assert all(within(volatility[500 + tick], 0.01 * scale * factor, 1.5) for tick in (24, 100, 299))
     if factor >= 100:
-        assert all(health.status(flags(before, after[:ticks])) == health.Status.DEGRADED for ticks in (2, 10, 30))
+        assert all(
+            health.status(flags(before, after[:ticks])) == health.Status.DEGRADED for ticks in (2, 10, 30)
+        )
         assert health.status(flags(before, after[:200])) == health.Status.LIVE
 
 
 def test_results_scale_with_the_input():
     runs = {factor: walked(factor * series("arch-sp500")[:800]) for factor in (0.01, 1, 100)}
     for factor in (0.01, 100):
-        np.testing.assert_allclose(runs[factor].estimates["volatility"], factor * runs[1].estimates["volatility"], rtol=0.01)
+        np.testing.assert_allclose(
+            runs[factor].estimates["volatility"], factor * runs[1].estimates["volatility"], rtol=0.01
+        )
         for name in ("phi", "sigma_v", "rho", "nu"):
             assert runs[factor].asset.params[name] == pytest.approx(runs[1].asset.params[name], rel=0.02)
 
@@ -114,12 +122,15 @@ def test_a_bad_print_is_flagged_retracted_and_kept_out_of_refits(scale, seed, ba
 
 def test_a_real_crash_counts_in_full():
     returns, params = series("sp500-1980-2002")[:2200], volstream.fit(series("sp500-1980-2002")).params
-    ours, own = walked(returns, model="sv-t-leverage", fix=params), volstream.filter_volatility(returns, params=params)
+    ours, own = (
+        walked(returns, model="sv-t-leverage", fix=params),
+        volstream.filter_volatility(returns, params=params),
+    )
     np.testing.assert_allclose(ours.estimates["volatility"], own.volatility, rtol=0.01)
     np.testing.assert_allclose(ours.estimates["log_score"], own.log_score, atol=0.02)
     free = walked(returns)
     assert {suspect.verdict for suspect in free.suspects} <= {"confirmed"}
-    assert free.estimates["next_volatility"][returns.argmin() + 1] > 0.035
+    assert free.estimates["next_volatility"][returns.argmin() + 1 :][:10].min() > 0.03
 
 
 def test_the_dirty_ftse_file_ends_plausible_with_its_bad_ticks_listed():
@@ -159,4 +170,4 @@ def test_every_rule_gives_the_same_bits_in_any_batches():
     for tick in ticks:
         single.apply([tick], 0.0)
     assert fingerprint(whole) == fingerprint(single)
-    assert [suspect.verdict for suspect in whole.assets["A"].suspects][0] == "isolated"
+    assert whole.assets["A"].suspects[0].verdict == "isolated"

@@ -30,10 +30,16 @@ def test_a_wrong_setting_is_refused_by_name(environment, message):
 
 
 def test_the_variables_that_kubernetes_adds_are_ignored():
-    assert load_settings(environment={"VOLSTREAM_SERVICE_HOST": "x", "VOLSTREAM_PORT_9464_TCP": "y"}).seed == 0
+    assert (
+        load_settings(environment={"VOLSTREAM_SERVICE_HOST": "x", "VOLSTREAM_PORT_9464_TCP": "y"}).seed == 0
+    )
 
 
 def test_the_first_matching_pattern_chooses_the_model():
     rules = '[{"pattern": "FX.*", "model": "sv-t"}, {"pattern": "F*", "model": "sv"}]'
     chosen = Rules(load_settings(flags={"assets": rules, "model": "sv-leverage"}, environment={}))
-    assert [chosen.for_asset(name).model.name for name in ("FX.EUR", "F", "G")] == ["sv-t", "sv", "sv-leverage"]
+    assert [chosen.for_asset(name).model.name for name in ("FX.EUR", "F", "G")] == [
+        "sv-t",
+        "sv",
+        "sv-leverage",
+    ]

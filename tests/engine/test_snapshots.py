@@ -1,21 +1,10 @@
-from tests.support.stores import SETTINGS, FaultyStore, Served, restored, saved_state
-import asyncio
-import json
-import random
-from collections import Counter
-
 import pytest
 
+from tests.support.stores import restored, saved_state
 from tests.support.ticks import fingerprint, market
-from volstream.engine.engine import Engine
-from volstream.engine.inputs import Adopt, Delete, Fit, Reset, SetParameters
-from volstream.errors import Unavailable
 from volstream.settings import Settings
-from volstream.store import shard as shard_module
-from volstream.store.records import DamagedState, NotCommitted, StoreLost
-from volstream.store.shard import Shard
-from volstream.store.sqlite import LogRecord
-from volstream.ticks.decode import decode
+from volstream.store.records import DamagedState
+
 
 @pytest.mark.parametrize("step", [7, 260, 1300])
 def test_the_stored_state_stays_bounded_and_whole(step):
@@ -27,7 +16,10 @@ def test_the_stored_state_stays_bounded_and_whole(step):
 def test_any_missing_altered_or_older_record_is_noticed():
     _, (*_, older, latest) = saved_state(market(2, 800))
     for key, value in latest.items():
-        damaged = [{k: v for k, v in latest.items() if k != key}, latest | {key: value[:-1] + bytes([value[-1] ^ 1])}]
+        damaged = [
+            {k: v for k, v in latest.items() if k != key},
+            latest | {key: value[:-1] + bytes([value[-1] ^ 1])},
+        ]
         damaged += [latest | {key: older[key]}] if older.get(key, value) != value else []
         for records in damaged:
             with pytest.raises(DamagedState):
@@ -43,6 +35,9 @@ def test_the_window_may_change_between_runs(window):
 
 def test_a_changed_model_keeps_the_history_and_the_scale():
     engine, states = saved_state(market(1, 700))
-    before, after = engine.assets["A0"], restored(states[-1], Settings(model="sv", fix={"phi": 0.9})).assets["A0"]
+    before, after = (
+        engine.assets["A0"],
+        restored(states[-1], Settings(model="sv", fix={"phi": 0.9})).assets["A0"],
+    )
     assert (after.profile.model, after.params["phi"], after.count) == ("sv", 0.9, 700)
     assert after.ledger["volatility"] == pytest.approx(before.ledger["volatility"], rel=0.4)

@@ -62,10 +62,17 @@ def test_any_instance_answers_for_any_asset_and_basket(broker, daemons):
     for name in names:
         assert one.set_parameters(name, {"nu": 7}).parameter_version == 1
         assert one.get_forecast(name, grid_size=3) == other.get_forecast(name, grid_size=3)
-        assert (one.get_history(name), one.get_model(name)) == (other.get_history(name), other.get_model(name))
+        assert (one.get_history(name), one.get_model(name)) == (
+            other.get_history(name),
+            other.get_model(name),
+        )
     one.put_basket("all", names)
     basket = eventually(lambda: other.get_basket("all", 50), 200)
-    assert (basket, basket.estimate.count, basket.estimate.covered_weight) == (one.get_basket("all", 50), 600, pytest.approx(1))
+    assert (basket, basket.estimate.count, basket.estimate.covered_weight) == (
+        one.get_basket("all", 50),
+        600,
+        pytest.approx(1),
+    )
     with pytest.raises(grpc.RpcError, match="NOT_FOUND"):
         one.get("nobody")
 
@@ -84,7 +91,9 @@ def test_kill_9_during_ingestion_and_snapshots(broker, daemons):
     for first in range(0, len(TICKS), len(TICKS) // 3):
         daemon = daemons(*flags)
         applied = daemon.metric("ticks_total")
-        sender = threading.Thread(target=broker.send, args=(topic, [*records(TICKS[first : first + len(TICKS) // 3]), b"?"]))
+        sender = threading.Thread(
+            target=broker.send, args=(topic, [*records(TICKS[first : first + len(TICKS) // 3]), b"?"])
+        )
         sender.start()
         eventually(lambda daemon=daemon, applied=applied: daemon.metric("ticks_total") > applied, pause=0)
         daemon.process.kill()

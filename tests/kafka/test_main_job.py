@@ -15,7 +15,9 @@ from volstream.v1.ticks_pb2 import Tick, TickBatch
 def test_the_dow_stocks_go_from_a_file_through_kafka_to_live_estimates(broker, daemons):
     path, topic = shared("data/dow30.csv"), broker.create(3)
     stocks = path.read_text().partition("\n")[0].split(",")[1:]
-    client = daemons(*broker.flags(topic), "--baskets", json.dumps([{"name": "dow", "members": stocks}])).client
+    client = daemons(
+        *broker.flags(topic), "--baskets", json.dumps([{"name": "dow", "members": stocks}])
+    ).client
     seen, stream = {}, client.watch()
 
     def subscribe():
@@ -37,9 +39,18 @@ def test_every_codec_and_encoding_is_read_and_bad_records_go_to_the_dead_letter_
     daemon = daemons(*broker.flags(topic), "--no-refit", "--output-topic", f"{topic}-out")
     for index, codec in enumerate(["none", "gzip", "snappy", "lz4", "zstd"]):
         part = ticks[200 * index : 200 * index + 200]
-        keyed = [{"key": t["asset"], "value": json.dumps({"time": t["time"], "return": t["return"]})} for t in part]
-        batch = [Tick(asset=t["asset"], time_unix_nanos=t["time"] * 10**9, log_return=t["return"]) for t in part]
-        values = [*keyed[:100], b"\xff", json.dumps(part[100:150]), TickBatch(ticks=batch[150:]).SerializeToString()]
+        keyed = [
+            {"key": t["asset"], "value": json.dumps({"time": t["time"], "return": t["return"]})} for t in part
+        ]
+        batch = [
+            Tick(asset=t["asset"], time_unix_nanos=t["time"] * 10**9, log_return=t["return"]) for t in part
+        ]
+        values = [
+            *keyed[:100],
+            b"\xff",
+            json.dumps(part[100:150]),
+            TickBatch(ticks=batch[150:]).SerializeToString(),
+        ]
         broker.send(topic, values, **{"compression.type": codec})
     eventually(lambda: bits(daemon.client.list_assets()) == undisturbed(ticks))
 

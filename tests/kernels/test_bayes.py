@@ -9,14 +9,22 @@ from volkernels.bayes import convergence
 
 
 def test_simulation_based_calibration():
-    """If the parameters come from the prior, the truth's rank among the draws is uniform, for the path too."""
+    """If the parameters come from the prior, the truth's rank among the draws is uniform, for the
+    path too.
+    """
     rng, ranks, inside = np.random.default_rng(0), [], []
-    priors = {"phi": stats.beta(20, 2), "sigma_v": stats.gamma(8, scale=0.05), "rho": stats.uniform(-0.8, 1.0)}
+    priors = {
+        "phi": stats.beta(20, 2),
+        "sigma_v": stats.gamma(8, scale=0.05),
+        "rho": stats.uniform(-0.8, 1.0),
+    }
     texts = {"phi": "beta(20,2)", "sigma_v": "gamma(8,20)", "rho": "uniform(-0.8,0.2)"}
     for seed in range(30):
         truth = {"mu": 0.0, "sigma": 1.0} | {name: law.rvs(random_state=rng) for name, law in priors.items()}
         returns, volatility = simulate(truth, 80, seed)
-        found = volstream.fit(returns, "sv-leverage", "mcmc", {"mu": 0, "sigma": 1}, seed, priors=texts, draws=160)
+        found = volstream.fit(
+            returns, "sv-leverage", "mcmc", {"mu": 0, "sigma": 1}, seed, priors=texts, draws=160
+        )
         ranks.append([(found.draws[name] < truth[name]).mean() for name in priors])
         inside.append(np.mean((found.volatility_low < volatility) & (volatility < found.volatility_high)))
     assert all(stats.kstest(column, "uniform").pvalue > 0.01 for column in np.transpose(ranks))
@@ -26,12 +34,16 @@ def test_simulation_based_calibration():
 def test_the_posterior_is_the_one_that_quadrature_gives():
     truth = {"mu": 0.0, "sigma": 0.01, "phi": 0.9, "sigma_v": 0.4, "rho": -0.4, "nu": 6.0}
     returns, prior, grid = simulate(truth, 120)[0], stats.gamma(3, scale=0.15), np.linspace(0.08, 1.3, 25)
-    weights = prior.pdf(grid) * np.exp([exact_filter(returns, truth | {"sigma_v": s})["log_score"].sum() - 350 for s in grid])
+    weights = prior.pdf(grid) * np.exp(
+        [exact_filter(returns, truth | {"sigma_v": s})["log_score"].sum() - 350 for s in grid]
+    )
     mean = np.average(grid, weights=weights)
     fixed = {name: value for name, value in truth.items() if name != "sigma_v"}
     found = volstream.fit(returns, method="mcmc", fix=fixed, priors={"sigma_v": prior}, draws=3000)
     assert found.params["sigma_v"] == pytest.approx(mean, abs=0.01)
-    assert found.stderr["sigma_v"] == pytest.approx(np.sqrt(np.average((grid - mean) ** 2, weights=weights)), rel=0.08)
+    assert found.stderr["sigma_v"] == pytest.approx(
+        np.sqrt(np.average((grid - mean) ** 2, weights=weights)), rel=0.08
+    )
 
 
 @pytest.mark.parametrize("model", ["sv", "sv-t", "sv-jump", "sv2"])
@@ -39,7 +51,9 @@ def test_chains_mix_and_cover_the_truth(model):
     truth = volstream.simulate(800, model, seed=3)
     found = volstream.fit(truth.returns, model, "mcmc", draws=1200)
     assert min(check["ess"] for check in found.chain_checks.values()) > 50
-    assert all(abs(draws.mean() - truth.params[name]) < 4 * draws.std() for name, draws in found.draws.items())
+    assert all(
+        abs(draws.mean() - truth.params[name]) < 4 * draws.std() for name, draws in found.draws.items()
+    )
 
 
 def test_convergence_checks_pass_a_stationary_chain_and_fail_a_drifting_one():

@@ -24,7 +24,10 @@ def test_each_statistic_is_that_of_scipy_or_statsmodels():
     }
     for test in residuals.all_tests(x):
         statistic, p_value = map(float, tuple(expected.pop(test.name))[:2])
-        assert (test.statistic, test.p_value) == (pytest.approx(statistic, rel=1e-6), pytest.approx(p_value, abs=2e-3))
+        assert (test.statistic, test.p_value) == (
+            pytest.approx(statistic, rel=1e-6),
+            pytest.approx(p_value, abs=2e-3),
+        )
     assert not expected
 
 
@@ -38,15 +41,24 @@ def test_implied_moments_match_the_closed_forms():
 
 
 def test_compare_prefers_the_true_model_and_tests_only_nested_ones():
-    result = volstream.compare(simulate(TRUTH | {"nu": 5.0}, 4000)[0], ["sv", "sv-t", "sv-leverage", "sv-t-leverage"]).to_frame()
+    result = volstream.compare(
+        simulate(TRUTH | {"nu": 5.0}, 4000)[0], ["sv", "sv-t", "sv-leverage", "sv-t-leverage"]
+    ).to_frame()
     assert result.index[0] == "sv-t-leverage" and result.p_value.iloc[0] < 0.001
     assert result.against.to_dict() == {"sv-t-leverage": "sv-t", "sv-t": "sv", "sv-leverage": "sv", "sv": ""}
 
 
 def test_coverage_tests_have_their_size_and_see_what_they_should():
     pits = np.random.default_rng(0).random((400, 2000))
-    for test in (lambda u: forecasts.kupiec(u < 0.05, 0.05), lambda u: forecasts.christoffersen(u < 0.05, 0.05), lambda u: forecasts.shortfall(u, 0.05), lambda u: forecasts.diebold_mariano(u - 0.5)):
+    for test in (
+        lambda u: forecasts.kupiec(u < 0.05, 0.05),
+        lambda u: forecasts.christoffersen(u < 0.05, 0.05),
+        lambda u: forecasts.shortfall(u, 0.05),
+        lambda u: forecasts.diebold_mariano(u - 0.5),
+    ):
         assert 0.02 < np.mean([test(u).p_value < 0.05 for u in pits]) < 0.09
         assert test(pits[0] ** 1.5).p_value < 0.001
     clustered = np.sort(pits[0]) < 0.05
-    assert forecasts.christoffersen(clustered, 0.05).p_value < 0.001 < forecasts.kupiec(clustered, 0.05).p_value
+    assert (
+        forecasts.christoffersen(clustered, 0.05).p_value < 0.001 < forecasts.kupiec(clustered, 0.05).p_value
+    )

@@ -64,7 +64,10 @@ def test_volatility_that_rises_for_good_leaves_the_estimate_stationary():
     assert 0.99 < volstream.fit(calm(1000) * np.exp(np.linspace(0, 4, 1000))).params["phi"] < 1
 
 
-@pytest.mark.parametrize(("returns", "reason"), [([0.0] * 500, "equal 0"), ([0.001] * 500, "equal 0.001"), (calm(5), "at least 20")])
+@pytest.mark.parametrize(
+    ("returns", "reason"),
+    [([0.0] * 500, "equal 0"), ([0.001] * 500, "equal 0.001"), (calm(5), "at least 20")],
+)
 def test_a_fit_declines_with_a_reason(returns, reason):
     with pytest.raises(volstream.CannotFit, match=reason):
         volstream.fit(returns)
@@ -72,7 +75,9 @@ def test_a_fit_declines_with_a_reason(returns, reason):
 
 @pytest.mark.parametrize("model", ["sv", "sv-t-leverage", "sv2", "sv-long-memory"])
 def test_quasi_likelihood_finds_known_parameters(model):
-    truth = volstream.simulate(15_000, model, {"sigma_v": 0.15, "phi": 0.99} if model == "sv2" else {"sigma_v": 0.25}, seed=1)
+    truth = volstream.simulate(
+        15_000, model, {"sigma_v": 0.15, "phi": 0.99} if model == "sv2" else {"sigma_v": 0.25}, seed=1
+    )
     found = volstream.fit(truth.returns, model, "qml")
     for name, error in found.stderr.items():
         assert np.isnan(error) or abs(found.params[name] - truth.params[name]) < 4 * error, name

@@ -5,7 +5,14 @@ import volstream
 from tests.support.simulate import focker_triacca
 
 # Focker and Triacca's relative errors at n = 100 and T = 1,000.
-PUBLISHED = {(1, 0.707): 0.0395, (2, 0.707): 0.0404, (3, 0.707): 0.0441, (1, 0.95): 0.0286, (2, 0.95): 0.0283, (3, 0.95): 0.0284}
+PUBLISHED = {
+    (1, 0.707): 0.0395,
+    (2, 0.707): 0.0404,
+    (3, 0.707): 0.0441,
+    (1, 0.95): 0.0286,
+    (2, 0.95): 0.0283,
+    (3, 0.95): 0.0284,
+}
 
 
 def error(estimate, truth):
@@ -16,7 +23,10 @@ def error(estimate, truth):
 @pytest.mark.parametrize(("method", "skipped", "share"), [("live", 100, 0.45), ("two-sided", 0, 1.2)])
 def test_errors_against_the_papers(model, gamma, method, skipped, share):
     panels = [focker_triacca(model, gamma, seed=seed) for seed in range(5)]
-    errors = [error(volstream.basket_volatility(y, method=method).average_variance[skipped:], v[skipped:]) for y, v in panels]
+    errors = [
+        error(volstream.basket_volatility(y, method=method).average_variance[skipped:], v[skipped:])
+        for y, v in panels
+    ]
     assert np.mean(errors) < share * PUBLISHED[model, gamma]
 
 
@@ -58,15 +68,23 @@ def test_portfolio_risk_matches_a_known_covariance(weights):
     sds, sectors = np.linspace(0.01, 0.03, 12), np.repeat([0, 1], 6)
     covariance = (0.3 + 0.4 * (sectors == sectors[:, None]) + 0.3 * np.eye(12)) * np.outer(sds, sds)
     returns = np.random.default_rng(0).multivariate_normal(np.zeros(12), covariance, 3000)
-    result, truth = volstream.portfolio_risk(returns, weights, next_volatility=np.tile(sds, (3000, 1))), np.sqrt(weights @ covariance @ weights)
+    result, truth = (
+        volstream.portfolio_risk(returns, weights, next_volatility=np.tile(sds, (3000, 1))),
+        np.sqrt(weights @ covariance @ weights),
+    )
     assert result.portfolio_volatility[500:].mean() == pytest.approx(truth, rel=0.05)
     assert result.value_at_risk[500:].mean() == pytest.approx(2.326 * truth, rel=0.08)
     assert result.expected_shortfall[-1] > result.value_at_risk[-1] and 0.005 < result.breach_rate < 0.016
-    np.testing.assert_allclose(list(result.contributions.values()), weights * (covariance @ weights) / truth, atol=0.06 * truth)
+    np.testing.assert_allclose(
+        list(result.contributions.values()), weights * (covariance @ weights) / truth, atol=0.06 * truth
+    )
     assert sum(result.contributions.values()) == pytest.approx(result.portfolio_volatility[-1])
 
 
-@pytest.mark.parametrize(("weights", "message"), [([1], "3 assets but 1"), ([0, 0, 0], "not all 0"), ([1, np.nan, 1], "finite"), ({"x": 1}, "'x'")])
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [([1], "3 assets but 1"), ([0, 0, 0], "not all 0"), ([1, np.nan, 1], "finite"), ({"x": 1}, "'x'")],
+)
 def test_bad_weights_are_refused(weights, message):
     with pytest.raises(ValueError, match=message):
         volstream.basket_volatility(focker_triacca(1, 0.7, 3, 50)[0], weights)

@@ -16,7 +16,12 @@ DAYS = pd.bdate_range("2001-01-01", periods=900, tz="America/New_York")
 def test_numpy_pandas_and_polars_agree_and_an_index_is_kept():
     values = np.where(np.arange(900) == 5, np.nan, RETURNS)
     expected = volstream.filter_volatility(values, params=TRUTH).volatility
-    for given in (list(values), pd.Series(values, DAYS).astype("Float64"), pl.Series(values).fill_nan(None), pd.DataFrame(values)):
+    for given in (
+        list(values),
+        pd.Series(values, DAYS).astype("Float64"),
+        pl.Series(values).fill_nan(None),
+        pd.DataFrame(values),
+    ):
         assert (np.asarray(volstream.filter_volatility(given, params=TRUTH).volatility) == expected).all()
     result = volstream.filter_volatility(pd.Series(values, DAYS), params=TRUTH)
     assert result.pit.index.equals(DAYS) and result.to_frame().index.equals(DAYS)
@@ -27,7 +32,15 @@ def test_every_result_prints_and_converts():
     for result in (
         volstream.fit(dated),
         volstream.fit(dated[:200], method="mcmc", draws=80),
-        *(function(dated, params=TRUTH) for function in (volstream.filter_volatility, volstream.smooth_volatility, volstream.forecast, volstream.diagnose)),
+        *(
+            function(dated, params=TRUTH)
+            for function in (
+                volstream.filter_volatility,
+                volstream.smooth_volatility,
+                volstream.forecast,
+                volstream.diagnose,
+            )
+        ),
         volstream.backtest(dated, "2003-01-01"),
         volstream.simulate(10),
         volstream.compare(dated, ["sv", "sv-t"]),
@@ -59,7 +72,10 @@ def test_mistakes_are_named(returns, keywords, message):
 
 
 def test_a_backtest_never_looks_ahead():
-    whole, other = volstream.backtest(RETURNS), volstream.backtest(np.append(RETURNS[:617], 5 * RETURNS[617:]))
+    whole, other = (
+        volstream.backtest(RETURNS),
+        volstream.backtest(np.append(RETURNS[:617], 5 * RETURNS[617:])),
+    )
     assert whole.refits >= 3
     for name in ("volatility", "next_volatility", "log_score", "pit"):
         assert (getattr(whole, name)[:617] == getattr(other, name)[:617]).all()

@@ -23,7 +23,9 @@ RULES = '[{"pattern": "equity", "periods_per_year": 6552}, {"pattern": "coin", "
 @pytest.fixture(scope="module")
 def daemon(tmp_path_factory):
     with Daemons(tmp_path_factory.mktemp("api")) as daemons:
-        started = daemons("--no-refit", "--assets", RULES, "--metric-assets", 'A0,"q\\', "--max-subscribers", 5)
+        started = daemons(
+            "--no-refit", "--assets", RULES, "--metric-assets", 'A0,"q\\', "--max-subscribers", 5
+        )
         assert started.client.publish(TICKS).accepted == len(TICKS)
         yield started
 
@@ -74,8 +76,13 @@ def test_a_forecast_is_one_distribution_and_repeatable(client, horizon):
     x, pdf, cdf = np.array([(point.value, point.pdf, point.cdf) for point in forecast.density]).T
     assert np.trapezoid(pdf, x) == pytest.approx(cdf[-1] - cdf[0], abs=1e-4)
     assert np.interp(forecast.quantiles[0].value, x, cdf) == pytest.approx(0.01, rel=1e-2)
-    assert forecast.risks[0].expected_shortfall > forecast.risks[0].value_at_risk == -forecast.quantiles[0].value
-    assert client.get_forecast("A0", horizon, quantile_levels=[0.01], risk_levels=[0.01], grid_size=801) == forecast
+    assert (
+        forecast.risks[0].expected_shortfall > forecast.risks[0].value_at_risk == -forecast.quantiles[0].value
+    )
+    assert (
+        client.get_forecast("A0", horizon, quantile_levels=[0.01], risk_levels=[0.01], grid_size=801)
+        == forecast
+    )
 
 
 @pytest.mark.parametrize(
@@ -89,11 +96,19 @@ def test_a_forecast_is_one_distribution_and_repeatable(client, horizon):
         ("GetHistory", pb.GetHistoryRequest(asset="A0", limit=-1), StatusCode.INVALID_ARGUMENT),
         ("GetForecast", pb.GetForecastRequest(asset="A0", horizon=10_001), StatusCode.INVALID_ARGUMENT),
         ("GetForecast", pb.GetForecastRequest(asset="A0", grid_size=2002), StatusCode.INVALID_ARGUMENT),
-        ("GetForecast", pb.GetForecastRequest(asset="A0", risk_levels=[math.nan]), StatusCode.INVALID_ARGUMENT),
+        (
+            "GetForecast",
+            pb.GetForecastRequest(asset="A0", risk_levels=[math.nan]),
+            StatusCode.INVALID_ARGUMENT,
+        ),
         ("GetForecast", pb.GetForecastRequest(asset="A0", points=[math.inf]), StatusCode.INVALID_ARGUMENT),
         ("ListAssets", pb.ListAssetsRequest(warning="sad"), StatusCode.INVALID_ARGUMENT),
         ("GetBasket", pb.GetBasketRequest(basket="nothing"), StatusCode.NOT_FOUND),
-        ("SetParameters", pb.SetParametersRequest(asset="A0", parameters={"phi": 1}), StatusCode.INVALID_ARGUMENT),
+        (
+            "SetParameters",
+            pb.SetParametersRequest(asset="A0", parameters={"phi": 1}),
+            StatusCode.INVALID_ARGUMENT,
+        ),
         ("SetParameters", pb.SetParametersRequest(asset="A0", pinned=["x"]), StatusCode.INVALID_ARGUMENT),
         ("DeleteAsset", pb.DeleteAssetRequest(asset="nobody"), StatusCode.NOT_FOUND),
     ],
@@ -109,7 +124,10 @@ def test_publish_counts_what_it_rejects(daemon, client):
     before = daemon.metric("rejected_total", reason="not_finite")
     ticks = ticks_of([0.01, math.inf, 0.02], "dirty")
     receipt = client.publish([*ticks, ticks[2], {"asset": "line\nbreak", "return": 0.0}])
-    assert (receipt.accepted, dict(receipt.rejected)) == (2, {"not_finite": 1, "duplicate": 1, "bad_asset": 1})
+    assert (receipt.accepted, dict(receipt.rejected)) == (
+        2,
+        {"not_finite": 1, "duplicate": 1, "bad_asset": 1},
+    )
     assert daemon.metric("rejected_total", reason="not_finite") == before + 1
 
 
@@ -160,14 +178,18 @@ def test_reflection_describes_the_service(daemon):
     with grpc.insecure_channel(daemon.grpc) as channel:
         database = ProtoReflectionDescriptorDatabase(channel)
         assert "volstream.v1.VolatilityService" in database.get_services()
-        assert len(database.FindFileContainingSymbol("volstream.v1.VolatilityService").service[0].method) == 15
+        assert (
+            len(database.FindFileContainingSymbol("volstream.v1.VolatilityService").service[0].method) == 15
+        )
 
 
 def test_operators_set_refit_reset_and_delete(client):
     client.publish(ticks_of(calm(300), "managed"))
     assert client.set_parameters("managed", {"phi": 0.9}, ["phi"]).parameter_version == 1
     client.refit("managed")
-    model = eventually(lambda: (reply := client.get_model("managed")).estimate.parameter_version == 2 and reply, 200)
+    model = eventually(
+        lambda: (reply := client.get_model("managed")).estimate.parameter_version == 2 and reply, 200
+    )
     assert (model.parameters["phi"], model.pinned, model.versions[-1].window_returns) == (0.9, ["phi"], 300)
     client.reset_asset("managed")
     assert (client.get("managed").count, client.get_model("managed").parameters["phi"]) == (0, 0.9)

@@ -17,7 +17,9 @@ def uneven_ticks():
     ticks = []
     for member, name in enumerate(NAMES):
         own = [tick | {"time": tick["time"] + 3600 * member} for tick in ticks_of(RETURNS[:, member], name)]
-        ticks += {"B": [tick for t, tick in enumerate(own) if t % 10], "E": own[400:], "F": own[:600]}.get(name, own)
+        ticks += {"B": [tick for t, tick in enumerate(own) if t % 10], "E": own[400:], "F": own[:600]}.get(
+            name, own
+        )
     return sorted(ticks, key=lambda tick: tick["time"])
 
 
@@ -36,7 +38,10 @@ def test_a_basket_is_the_same_however_its_ticks_arrive_and_after_a_restart(daemo
     assert client.get_basket("b").estimate.fresh_weight == pytest.approx(4 / 6)
     client.publish(late)
     newest = ticks[-1]["time"] // DAY * DAY * 10**9
-    eventually(lambda: [b for b in next(stream).baskets if b.time_unix_nanos == newest and b.fresh_weight > 0.8], pause=0)
+    eventually(
+        lambda: [b for b in next(stream).baskets if b.time_unix_nanos == newest and b.fresh_weight > 0.8],
+        pause=0,
+    )
     stream.close()
     live = client.get_basket("b", 100)
     assert (live.estimate.status, live.estimate.period_seconds) == (estimates_pb2.STATUS_LIVE, DAY)
@@ -53,8 +58,14 @@ def test_the_daemon_agrees_with_the_offline_functions_and_refuses_bad_baskets(da
         client.publish(ticks_of(RETURNS[:, member], name))
     client.put_basket("b", NAMES)
     reply, offline = client.get_basket("b", 900, horizon=10_000), volstream.basket_volatility(RETURNS)
-    np.testing.assert_allclose([point.average_volatility for point in reply.history][:750], offline.average_volatility[:750], rtol=1e-3)
-    assert reply.estimate.portfolio_volatility == pytest.approx(volstream.portfolio_risk(RETURNS, refit=False).portfolio_volatility[-1], rel=0.1)
+    np.testing.assert_allclose(
+        [point.average_volatility for point in reply.history][:750],
+        offline.average_volatility[:750],
+        rtol=1e-3,
+    )
+    assert reply.estimate.portfolio_volatility == pytest.approx(
+        volstream.portfolio_risk(RETURNS, refit=False).portfolio_volatility[-1], rel=0.1
+    )
     assert reply.forecast_average_volatility == pytest.approx(RETURNS.std(), rel=0.25)
     assert "unknown_members" in client.get_basket("fixed").estimate.warnings[0]
     for name, members, message in [
@@ -77,5 +88,8 @@ def test_history_can_be_smoothed_and_the_model_comes_with_tests_and_suspects(dae
     client.publish(ticks_of(returns))
     points, model = client.get_history("A", 300, smooth=True).points, client.get_model("A")
     assert all(p.smoothed_low < p.smoothed_volatility < p.smoothed_high for p in points)
-    assert np.diff([p.smoothed_volatility for p in points]).std() < np.diff([p.volatility for p in points]).std() / 2
+    assert (
+        np.diff([p.smoothed_volatility for p in points]).std()
+        < np.diff([p.volatility for p in points]).std() / 2
+    )
     assert (len(model.residual_tests), [suspect.count for suspect in model.suspects]) == (7, [501])

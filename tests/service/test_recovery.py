@@ -31,7 +31,11 @@ def test_kill_9_during_ingestion_and_snapshots_loses_nothing(daemons):
     ticks, acknowledged, flags = market(50, 800), [], ("--no-refit", "--snapshot-interval", 0.001)
     for share in (0.2, 0.4, 0.6):
         daemon = daemons(*flags)
-        assert len(acknowledged) <= sum(one.count for one in daemon.client.list_assets()) <= len(acknowledged) + 100
+        assert (
+            len(acknowledged)
+            <= sum(one.count for one in daemon.client.list_assets())
+            <= len(acknowledged) + 100
+        )
         publisher = threading.Thread(target=publish_until_it_fails, args=(daemon.client, ticks, acknowledged))
         publisher.start()
         eventually(lambda share=share: len(acknowledged) > share * len(ticks), pause=0.001)
@@ -95,8 +99,12 @@ def execute(path, statement):
 
 
 DAMAGE = {
-    "altered": lambda data: execute(data / "state.sqlite", "UPDATE state SET value = zeroblob(9) WHERE rowid = 3"),
-    "record gone": lambda data: execute(data / "state.sqlite", "DELETE FROM state WHERE key = CAST('a/A0' AS BLOB)"),
+    "altered": lambda data: execute(
+        data / "state.sqlite", "UPDATE state SET value = zeroblob(9) WHERE rowid = 3"
+    ),
+    "record gone": lambda data: execute(
+        data / "state.sqlite", "DELETE FROM state WHERE key = CAST('a/A0' AS BLOB)"
+    ),
     "state gone": lambda data: (data / "state.sqlite").unlink(),
     "log gone": lambda data: (data / "log.sqlite").unlink(),
     "emptied": lambda data: (data / "state.sqlite").write_bytes(b""),
@@ -116,7 +124,9 @@ def test_damaged_data_stops_the_daemon_with_a_message(daemons):
             path.write_bytes(content)
         damage(daemons.data)
         refused = command("serve", "--no-refit", "--data-dir", daemons.data, *ANY_PORT, timeout=60)
-        assert refused.returncode == 1 and "damaged" in refused.stderr and "Traceback" not in refused.stderr, name
+        assert (
+            refused.returncode == 1 and "damaged" in refused.stderr and "Traceback" not in refused.stderr
+        ), name
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux to limit another process")
@@ -132,7 +142,9 @@ def test_a_full_disk_gives_an_error_and_loses_nothing_acknowledged(daemons):
     assert bits(daemon.client.list_assets()) == undisturbed(acknowledged)
 
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
-    assert daemon.ready().client.publish(ticks[len(acknowledged) :]).accepted == len(ticks) - len(acknowledged)
+    assert daemon.ready().client.publish(ticks[len(acknowledged) :]).accepted == len(ticks) - len(
+        acknowledged
+    )
     daemon.kill()
     assert bits(daemons("--no-refit").client.list_assets()) == undisturbed(ticks)
 

@@ -83,8 +83,12 @@ class Daemon:
         return self
 
     def metric(self, name, **labels):
-        samples = (s for family in text_string_to_metric_families(self.get("/metrics")[1]) for s in family.samples)
-        return sum(s.value for s in samples if s.name == f"volstream_{name}" and labels.items() <= s.labels.items())
+        samples = (
+            s for family in text_string_to_metric_families(self.get("/metrics")[1]) for s in family.samples
+        )
+        return sum(
+            s.value for s in samples if s.name == f"volstream_{name}" and labels.items() <= s.labels.items()
+        )
 
     def workers(self):
         listed = subprocess.run(["pgrep", "-P", str(self.process.pid)], capture_output=True, text=True)
@@ -184,7 +188,9 @@ class Broker(contextlib.AbstractContextManager):
 
     def read(self, topic):
         """Every committed record."""
-        consumer = Consumer(self.config | {"group.id": "reader", "enable.partition.eof": True, "enable.auto.commit": False})
+        consumer = Consumer(
+            self.config | {"group.id": "reader", "enable.partition.eof": True, "enable.auto.commit": False}
+        )
         partitions = consumer.list_topics(timeout=10).topics[topic].partitions
         consumer.assign([TopicPartition(topic, partition, -2) for partition in partitions])
         records, ended = [], set()

@@ -2,22 +2,17 @@
 
 import asyncio
 import json
-import msgspec
 import random
 from collections import Counter
 
-import pytest
+import msgspec
 
-from tests.support.ticks import fingerprint, market
 from volstream.engine.engine import Engine
-from volstream.engine.inputs import Adopt, Delete, Fit, Reset, SetParameters
-from volstream.errors import Unavailable
 from volstream.settings import Settings
 from volstream.store import shard as shard_module
-from volstream.store.records import DamagedState, NotCommitted, StoreLost
+from volstream.store.records import NotCommitted, StoreLost
 from volstream.store.shard import Shard
 from volstream.store.sqlite import LogRecord
-from volstream.ticks.decode import decode
 
 SETTINGS = Settings(window=500)
 
@@ -31,7 +26,11 @@ class FaultyStore:
 
     async def commit(self, writes, rejections, position):
         entries = [value for key, value in writes if key.startswith(b"j/") and value]
-        fate = self.rng.choice(["full", "lost before", "lost after"]) if self.rng.random() < self.risk else "done"
+        fate = (
+            self.rng.choice(["full", "lost before", "lost after"])
+            if self.rng.random() < self.risk
+            else "done"
+        )
         self.fates["change" if entries else "snapshot", fate] += 1
         await asyncio.sleep(0)
         if fate in ("done", "lost after"):
@@ -66,7 +65,9 @@ def saved_state(ticks, settings=SETTINGS, step=700):
         await shard.restore({}, 0)
         earlier = []
         for first in range(0, len(ticks), step):
-            await shard.ingest([LogRecord(first, 1, json.dumps(ticks[first : first + step]).encode())], first + 1)
+            await shard.ingest(
+                [LogRecord(first, 1, json.dumps(ticks[first : first + step]).encode())], first + 1
+            )
             await shard.checkpoint()
             earlier.append(store.records)
         return shard.engine, earlier
@@ -78,5 +79,3 @@ def restored(records, settings=SETTINGS):
     shard = Shard(Engine(settings), None, "input", Served())
     asyncio.run(shard.restore(dict(records), 0))
     return shard.engine
-
-

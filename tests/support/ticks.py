@@ -15,7 +15,10 @@ START, DAY = 1_000_000_000 // 86_400 * 86_400, 86_400
 
 
 def ticks_of(returns, asset="A", first=0, step=DAY):
-    return [{"asset": asset, "time": START + step * (first + t), "return": float(y)} for t, y in enumerate(returns)]
+    return [
+        {"asset": asset, "time": START + step * (first + t), "return": float(y)}
+        for t, y in enumerate(returns)
+    ]
 
 
 def market(assets, periods, seed=0):
@@ -29,11 +32,22 @@ def records(ticks):
 
 
 def engine_ticks(ticks):
-    return [Tick(tick["asset"], tick["time"] * 10**9, tick["return"], False, 2**62) for tick in ticks]
+    return [
+        Tick(tick["asset"], tick["time"] * 10**9 if "time" in tick else None, tick["return"], False, 2**62)
+        for tick in ticks
+    ]
 
 
 def bits(estimates):
-    fields = ("count", "time_unix_nanos", "volatility", "volatility_low", "next_volatility", "log_score", "pit")
+    fields = (
+        "count",
+        "time_unix_nanos",
+        "volatility",
+        "volatility_low",
+        "next_volatility",
+        "log_score",
+        "pit",
+    )
     return {estimate.asset: tuple(getattr(estimate, name) for name in fields) for estimate in estimates}
 
 
@@ -48,7 +62,9 @@ def fingerprint(engine):
     return {
         name: (
             asset.state.tobytes(),
-            b"".join(map(np.ndarray.tobytes, asset.group.bank.particles(asset.slot))) if asset.state["size"] else b"",
+            b"".join(map(np.ndarray.tobytes, asset.group.bank.particles(asset.slot)))
+            if asset.state["size"]
+            else b"",
             messages.estimate(asset, 0, False).SerializeToString(),
             asset.history().tobytes(),
             asset.group.feeds[asset.slot].tobytes() + asset.group.patterns[asset.slot].tobytes(),

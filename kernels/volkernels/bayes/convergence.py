@@ -54,7 +54,9 @@ def cramer_von_mises_tail(statistic: float) -> float:
     """P(the integral of a squared Brownian bridge exceeds this), by Anderson and Darling's series."""
     k = np.arange(12)
     u = (4 * k + 1) ** 2 / (16 * min(max(statistic, 1e-3), 3.0))
-    terms = special.gamma(k + 0.5) / special.gamma(k + 1) * np.sqrt(4 * k + 1) * np.exp(-u) * special.kv(0.25, u)
+    terms = (
+        special.gamma(k + 0.5) / special.gamma(k + 1) * np.sqrt(4 * k + 1) * np.exp(-u) * special.kv(0.25, u)
+    )
     return float(np.clip(1 - terms.sum() / (math.pi**1.5 * math.sqrt(min(max(statistic, 1e-3), 3.0))), 0, 1))
 
 
@@ -63,9 +65,13 @@ def heidelberger_welch(draws: Floats) -> tuple[float, float]:
 
     The chains are interleaved, so that a common drift adds up.
     """
-    variance = float(draws[:, draws.shape[1] // 2 :].var(ddof=1)) * _correlation_time(draws[:, draws.shape[1] // 2 :])
+    variance = float(draws[:, draws.shape[1] // 2 :].var(ddof=1)) * _correlation_time(
+        draws[:, draws.shape[1] // 2 :]
+    )
     if not variance > 0:
         return math.nan, math.nan
     series = draws.T.ravel()
     statistic = float((np.cumsum(series - series.mean()) ** 2).sum()) / (len(series) ** 2 * variance)
-    return cramer_von_mises_tail(statistic), 1.96 * math.sqrt(variance / len(series)) / max(abs(float(series.mean())), 1e-300)
+    return cramer_von_mises_tail(statistic), 1.96 * math.sqrt(variance / len(series)) / max(
+        abs(float(series.mean())), 1e-300
+    )

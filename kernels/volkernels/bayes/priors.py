@@ -15,7 +15,10 @@ _WIDENING = 2.5
 """The default priors are those that steady the daemon's refits, made this much wider."""
 _FORMS = {
     "normal": ("mean, sd", lambda x, m, s: -0.5 * ((x - m) / s) ** 2),
-    "lognormal": ("mean of log, sd of log", lambda x, m, s: -0.5 * ((math.log(x) - m) / s) ** 2 - math.log(x)),
+    "lognormal": (
+        "mean of log, sd of log",
+        lambda x, m, s: -0.5 * ((math.log(x) - m) / s) ** 2 - math.log(x),
+    ),
     "uniform": ("low, high", lambda x, low, high: 0.0 if low <= x <= high else -math.inf),
     "beta": ("a, b", lambda x, a, b: (a - 1) * math.log(x) + (b - 1) * math.log1p(-x)),
     "gamma": ("shape, rate", lambda x, shape, rate: (shape - 1) * math.log(x) - rate * x),
@@ -48,14 +51,21 @@ def log_density(prior: Any) -> LogDensity:
 
 
 class Prior:
-    """The joint density in a space's coordinates. It is 0 outside the range in which parameters are sought."""
+    """The joint density in a space's coordinates.
+
+    It is 0 outside the range in which parameters are sought.
+    """
 
     def __init__(self, space: Space, given: Mapping[str, Any]) -> None:
         space.model.check_names(given)
         self._space = space
-        self._given = {index: log_density(given[p.name]) for index, p in enumerate(space.free) if p.name in given}
+        self._given = {
+            index: log_density(given[p.name]) for index, p in enumerate(space.free) if p.name in given
+        }
         self._mean = np.array([p.to_free(p.typical) for p in space.free])
-        self._precision = np.array([(p.name not in given) / (_WIDENING * p.prior_sd) ** 2 for p in space.free])
+        self._precision = np.array(
+            [(p.name not in given) / (_WIDENING * p.prior_sd) ** 2 for p in space.free]
+        )
 
     def __call__(self, point: Floats) -> float:
         space = self._space
@@ -65,7 +75,9 @@ class Prior:
         if params.get("phi2", -1) >= params["phi"]:
             return -math.inf
         slopes = space.slopes(point) if self._given else point
-        return total + sum(f(params[space.free[i].name]) + math.log(slopes[i]) for i, f in self._given.items())
+        return total + sum(
+            f(params[space.free[i].name]) + math.log(slopes[i]) for i, f in self._given.items()
+        )
 
     def a_supported_point(self, point: Floats) -> Floats:
         """The nearest along each axis where the given priors are not 0."""
@@ -73,7 +85,9 @@ class Prior:
         for index, density in self._given.items():
             parameter = space.free[index]
             grid = np.append(np.linspace(space.lower[index], space.upper[index], 20_001), point[index])
-            grid = grid[[density(parameter.from_free(x) * space.factors[parameter.name]) > -math.inf for x in grid]]
+            grid = grid[
+                [density(parameter.from_free(x) * space.factors[parameter.name]) > -math.inf for x in grid]
+            ]
             if not len(grid):
                 raise ValueError(f"the prior of {parameter.name} has no mass where that parameter can lie")
             margin = 0.02 * min(np.ptp(grid), 1)

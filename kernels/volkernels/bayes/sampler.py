@@ -23,7 +23,9 @@ from volkernels.likelihood.twisted import TwistedFitter
 from volkernels.likelihood.weights import PAIRS, draw_sheet
 from volkernels.simd.counter import generator
 
-_PROPOSAL_NU, _WALK_SHARE = 5, 0.15
+_PROPOSAL_NU, _WALK_SHARE = 5, 0.2
+# As phi nears 1 the posterior of sigma fans out. Some proposals are wider, so that no chain sticks there.
+_WIDTHS, _WIDTH_SHARES = np.array([1.0, 3.0]), np.array([0.8, 0.2])
 _WARM_UP_ROUNDS, _BURN_IN = 3, 20
 _MOST_SHEETS, _NOISE_TARGET = 8, 0.7
 _KEPT_PATH_VALUES = 20_000_000
@@ -51,7 +53,9 @@ class _Target:
         # Always starting here makes the importance density a function of the point alone.
         self._nodes, _ = self._fitter.fit(space.problem(centre))
         noise = np.var([self.evaluate(centre).log_posterior for _ in range(8)])
-        self._sheets = min(math.ceil(noise / _NOISE_TARGET**2 + 1e-9), _MOST_SHEETS) if np.isfinite(noise) else 1
+        self._sheets = (
+            min(math.ceil(noise / _NOISE_TARGET**2 + 1e-9), _MOST_SHEETS) if np.isfinite(noise) else 1
+        )
 
     def evaluate(self, point: Floats) -> Draw:
         if (prior := self._prior(point)) == -math.inf:
@@ -65,8 +69,14 @@ class _Target:
         value = sampler.constant + np.logaddexp.reduce(weights) - math.log(len(weights)) + prior
         if not math.isfinite(value):
             return Draw(point, -math.inf, None)
-        sheet_number, column = divmod(int(np.argmax(weights + self._rng.gumbel(size=len(weights)))), 2 * PAIRS)
-        return Draw(point, value, paths[sheet_number, :, column] * (problem.scales * self._space.factors["sigma"]))
+        sheet_number, column = divmod(
+            int(np.argmax(weights + self._rng.gumbel(size=len(weights)))), 2 * PAIRS
+        )
+        return Draw(
+            point,
+            value,
+            paths[sheet_number, :, column].astype(float) * (problem.scales * self._space.factors["sigma"]),
+        )
 
 
 class _Proposal(NamedTuple):
@@ -74,12 +84,13 @@ class _Proposal(NamedTuple):
     root: Floats
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        stretch = math.sqrt(_PROPOSAL_NU / rng.chisquare(_PROPOSAL_NU))
-        return self.mean + stretch * self.root @ rng.standard_normal(len(self.mean))
+        stretch = rng.choice(_WIDTHS, p=_WIDTH_SHARES) * math.sqrt(_PROPOSAL_NU / rng.chisquare(_PROPOSAL_NU))
+        return np.asarray(self.mean + stretch * self.root @ rng.standard_normal(len(self.mean)))
 
     def log_density(self, point: Floats) -> float:
         distance = float((np.linalg.solve(self.root, point - self.mean) ** 2).sum())
-        return -0.5 * (_PROPOSAL_NU + len(point)) * math.log1p(distance / _PROPOSAL_NU)
+        logs = -0.5 * (_PROPOSAL_NU + len(point)) * np.log1p(distance / _WIDTHS**2 / _PROPOSAL_NU)
+        return float(np.logaddexp.reduce(logs + np.log(_WIDTH_SHARES / _WIDTHS ** len(point))))
 
 
 def _first_proposal(space: Space, prior: Prior, key: int) -> _Proposal:
@@ -87,12 +98,18 @@ def _first_proposal(space: Space, prior: Prior, key: int) -> _Proposal:
     surface = Surface(space, key, with_prior=True)
     peak = climb(surface, None)
     steps = np.diag(np.minimum(0.5 * space.units, 0.2))
-    curvature = np.array([(surface.lower_bound(peak - s)[1] - surface.lower_bound(peak + s)[1]) / (2 * s.sum()) for s in steps])
+    curvature = np.array(
+        [(surface.lower_bound(peak - s)[1] - surface.lower_bound(peak + s)[1]) / (2 * s.sum()) for s in steps]
+    )
     values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) / 2)
-    return _Proposal(prior.a_supported_point(peak), np.linalg.cholesky(vectors / np.maximum(values, 1.0) @ vectors.T))
+    return _Proposal(
+        prior.a_supported_point(peak), np.linalg.cholesky(vectors / np.maximum(values, 1.0) @ vectors.T)
+    )
 
 
-def _adapt(proposal: _Proposal, target: _Target, size: int, rng: np.random.Generator) -> tuple[_Proposal, Draw, float]:
+def _adapt(
+    proposal: _Proposal, target: _Target, size: int, rng: np.random.Generator
+) -> tuple[_Proposal, Draw, float]:
     """One round of importance sampling. Gives a better proposal, the best draw, and the effective share."""
     draws = [target.evaluate(proposal.draw(rng))._replace(path=None) for _ in range(size)]
     logs = np.array([draw.log_posterior - proposal.log_density(draw.point) for draw in draws])
@@ -105,26 +122,45 @@ def _adapt(proposal: _Proposal, target: _Target, size: int, rng: np.random.Gener
     points = np.array([draw.point for draw in draws])
     mean, effective = weights @ points, 1 / (weights**2).sum()
     trust = effective / (effective + 2 * len(mean))
-    covariance = trust * (weights * (points - mean).T) @ (points - mean) + (1 - trust) * proposal.root @ proposal.root.T
-    return _Proposal(mean, np.linalg.cholesky(covariance)), max(draws, key=lambda draw: draw.log_posterior), share
+    covariance = (
+        trust * (weights * (points - mean).T) @ (points - mean)
+        + (1 - trust) * proposal.root @ proposal.root.T
+    )
+    return (
+        _Proposal(mean, np.linalg.cholesky(covariance)),
+        max(draws, key=lambda draw: draw.log_posterior),
+        share,
+    )
 
 
 def _step(current: Draw, proposal: _Proposal, target: _Target, rng: np.random.Generator) -> Draw:
     if rng.random() < _WALK_SHARE:  # frees a chain from a tail that the proposal seldom visits
         size = len(current.point)
-        trial, correction = target.evaluate(current.point + 1.7 / math.sqrt(size) * proposal.root @ rng.standard_normal(size)), 0.0
+        trial, correction = (
+            target.evaluate(
+                current.point + 1.7 / math.sqrt(size) * proposal.root @ rng.standard_normal(size)
+            ),
+            0.0,
+        )
     else:
         trial = target.evaluate(proposal.draw(rng))
         correction = proposal.log_density(current.point) - proposal.log_density(trial.point)
     return trial if -rng.exponential() < trial.log_posterior - current.log_posterior + correction else current
 
 
-def sample(space: Space, prior: Prior, key: int, chains: int, length: int, progress: Callable[[float], None] | None = None) -> Posterior:
+def sample(
+    space: Space,
+    prior: Prior,
+    key: int,
+    chains: int,
+    length: int,
+    progress: Callable[[float], None] | None = None,
+) -> Posterior:
     rng, proposal = generator(key, 1), _first_proposal(space, prior, key)
     with np.errstate(all="ignore"):
         target, rounds = _Target(space, prior, proposal.mean, rng), 0
         for _ in range(5 * _WARM_UP_ROUNDS):
-            proposal, best, share = _adapt(proposal, target, 40 * len(space.free), rng)
+            proposal, best, share = _adapt(proposal, target, 60 * len(space.free), rng)
             if (rounds := rounds + (share > 0.08)) == _WARM_UP_ROUNDS:
                 break
         if best.log_posterior == -math.inf:

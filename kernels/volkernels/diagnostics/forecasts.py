@@ -26,7 +26,9 @@ def kupiec(breaches: NDArray[np.bool_], level: float) -> Test:
 
 
 def christoffersen(breaches: NDArray[np.bool_], level: float) -> Test:
-    """Conditional coverage: whether they come as often as they should, whatever happened the period before."""
+    """Conditional coverage: whether they come as often as they should, whatever happened the period
+    before.
+    """
     groups = [after for after in (breaches[1:][breaches[:-1]], breaches[1:][~breaches[:-1]]) if len(after)]
     gain = sum(_deviance(g.sum(), len(g), level) - _deviance(g.sum(), len(g), g.mean()) for g in groups)
     return chi_square("christoffersen", gain, 2)
@@ -35,14 +37,19 @@ def christoffersen(breaches: NDArray[np.bool_], level: float) -> Test:
 def shortfall(pit: Floats, level: float) -> Test:
     """Du and Escanciano's (2017): the mean depth of breaches. Positive if expected shortfall is too small."""
     depths = np.maximum(level - pit, 0) / level
-    return standard_normal("shortfall", math.sqrt(len(pit)) * (depths.mean() - level / 2) / math.sqrt(level * (1 / 3 - level / 4)))
+    return standard_normal(
+        "shortfall",
+        math.sqrt(len(pit)) * (depths.mean() - level / 2) / math.sqrt(level * (1 / 3 - level / 4)),
+    )
 
 
 def diebold_mariano(differences: Floats) -> Test:
     """Whether two forecasts' scores differ on average, with Newey and West's variance."""
     size, centred = len(differences), differences - differences.mean()
     lags = int(size ** (1 / 3))
-    variance = centred @ centred + sum(2 * (1 - k / (lags + 1)) * centred[k:] @ centred[:-k] for k in range(1, lags + 1))
+    variance = centred @ centred + sum(
+        2 * (1 - k / (lags + 1)) * centred[k:] @ centred[:-k] for k in range(1, lags + 1)
+    )
     return standard_normal("diebold_mariano", differences.sum() / math.sqrt(max(variance, 1e-300)))
 
 

@@ -21,7 +21,12 @@ def sample_moments(returns: Floats, lags: int) -> tuple[float, Floats]:
     return kurtosis(returns), np.array(products) / max((centred**2).mean(), 1e-300)
 
 
-def implied_moments(model: Model, params: Params, lags: int, rng: np.random.Generator) -> tuple[float, Floats]:
-    """Without the regressors' effects. Where the fourth moment is infinite, these are merely large and small."""
+def implied_moments(
+    model: Model, params: Params, lags: int, rng: np.random.Generator
+) -> tuple[float, Floats]:
+    """Without the regressors' effects.
+
+    Where the fourth moment is infinite, these are merely large and small.
+    """
     simulated = steps(model, params, stationary_states(model, params, _PATHS, rng), rng, SHOCK_BOUND)
     return sample_moments(np.array([step.z for step in itertools.islice(simulated, _PERIODS)]), lags)

@@ -35,7 +35,9 @@ def generalised(pit: Floats) -> Floats:
 def autocorrelations(x: Floats, lags: int) -> Floats:
     """At lags 1 and up, along the first axis."""
     x = x - x.mean(axis=0)
-    return np.asarray(np.array([(x[k:] * x[:-k]).sum() for k in range(1, lags + 1)]) / max((x * x).sum(), 1e-300))
+    return np.asarray(
+        np.array([(x[k:] * x[:-k]).sum() for k in range(1, lags + 1)]) / max((x * x).sum(), 1e-300)
+    )
 
 
 def kurtosis(x: Floats) -> float:
@@ -51,7 +53,11 @@ def jarque_bera(x: Floats) -> Test:
 def kolmogorov_smirnov(x: Floats) -> Test:
     gaps = special.ndtr(np.sort(x)) - np.arange(len(x)) / len(x)
     distance, root = max(gaps.max(), 1 / len(x) - gaps.min()), math.sqrt(len(x))
-    return Test("kolmogorov_smirnov", float(distance), float(special.kolmogorov((root + 0.12 + 0.11 / root) * distance)))
+    return Test(
+        "kolmogorov_smirnov",
+        float(distance),
+        float(special.kolmogorov((root + 0.12 + 0.11 / root) * distance)),
+    )
 
 
 def box_pierce(x: Floats, name: str) -> Test:
@@ -60,7 +66,11 @@ def box_pierce(x: Floats, name: str) -> Test:
 
 def ljung_box(x: Floats, name: str) -> Test:
     size = len(x)
-    return chi_square(name, size * (size + 2) * (autocorrelations(x, LAGS) ** 2 / (size - np.arange(1, LAGS + 1))).sum(), LAGS)
+    return chi_square(
+        name,
+        size * (size + 2) * (autocorrelations(x, LAGS) ** 2 / (size - np.arange(1, LAGS + 1))).sum(),
+        LAGS,
+    )
 
 
 def arch(x: Floats) -> Test:
@@ -72,15 +82,23 @@ def arch(x: Floats) -> Test:
 
 
 def bds(x: Floats) -> Test:
-    """Of Brock, Dechert and Scheinkman, for pairs within 1.5 standard deviations. It takes the latest points only."""
+    """Of Brock, Dechert and Scheinkman, for pairs within 1.5 standard deviations.
+
+    It takes the latest points only.
+    """
     x = x[-_BDS_POINTS:]
     size, reach = len(x), 1.5 * x.std(ddof=1)
     near = (x[:, None] < x + reach) & (x[:, None] > x - reach)
     counts = near.sum(axis=1) - 1.0
     single = counts.sum() / (size * (size - 1))
     triple = (counts * (counts - 1)).sum() / (size * (size - 1) * (size - 2))
-    later, both = ((np.count_nonzero(m) - size + 1) / ((size - 1) * (size - 2)) for m in (near[1:, 1:], near[1:, 1:] & near[:-1, :-1]))
-    return standard_normal("bds", math.sqrt(size - 1) * (both - later**2) / max(2 * abs(triple - single**2), 1e-12))
+    later, both = (
+        (np.count_nonzero(m) - size + 1) / ((size - 1) * (size - 2))
+        for m in (near[1:, 1:], near[1:, 1:] & near[:-1, :-1])
+    )
+    return standard_normal(
+        "bds", math.sqrt(size - 1) * (both - later**2) / max(2 * abs(triple - single**2), 1e-12)
+    )
 
 
 def all_tests(residuals: Floats) -> list[Test]:
@@ -88,5 +106,9 @@ def all_tests(residuals: Floats) -> list[Test]:
     x = residuals[~np.isnan(residuals)]
     if len(x) < FEWEST_RESIDUALS or not x.std() > 1e-9:
         return []
-    dependence = box_pierce(x**2, "box_pierce_squares"), ljung_box(x, "ljung_box"), ljung_box(x**2, "ljung_box_squares")
+    dependence = (
+        box_pierce(x**2, "box_pierce_squares"),
+        ljung_box(x, "ljung_box"),
+        ljung_box(x**2, "ljung_box_squares"),
+    )
     return [jarque_bera(x), kolmogorov_smirnov(x), *dependence, arch(x), bds(x)]

@@ -7,6 +7,7 @@ leads and lags.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from volkernels.arrays import Floats
 
@@ -14,7 +15,7 @@ MOST_FACTORS = 8
 _COARSE = 0.05
 
 
-def _log_squares(returns: Floats) -> tuple[Floats, Floats]:
+def _log_squares(returns: Floats) -> tuple[Floats, NDArray[np.bool_]]:
     """Log squared returns less each member's mean, 0 where there is none; and where there is one."""
     sizes = np.abs(returns)
     nonzero = sizes > 0

@@ -65,8 +65,12 @@ class FilterBank:
     def particles(self, slot: int) -> Particles:
         state, size = self.states[slot], int(self.states[slot]["size"])
         weights = np.exp(self.rows.log_weights[slot, :size].astype(float))
-        means = np.vstack([state["origin"] + state["spacing"] * np.arange(size), self.rows.hidden_means[slot, :, :size]])
-        return Particles(weights / weights.sum(), means, self.rows.matrices[slot, hidden.COVARIANCE, 1:, 1:].copy())
+        means = np.vstack(
+            [state["origin"] + state["spacing"] * np.arange(size), self.rows.hidden_means[slot, :, :size]]
+        )
+        return Particles(
+            weights / weights.sum(), means, self.rows.matrices[slot, hidden.COVARIANCE, 1:, 1:].copy()
+        )
 
 
 def regress(model: Model, ticks: Records, coefficients: Floats, design: Floats, next_design: Floats) -> None:
@@ -75,7 +79,9 @@ def regress(model: Model, ticks: Records, coefficients: Floats, design: Floats, 
     ticks["next_stretch"] = model.regressors.effects(coefficients, next_design)[1]
 
 
-def run_filter(model: Model, params: Params, returns: Floats, key: int, design: Floats | None = None) -> tuple[FilterBank, Records]:
+def run_filter(
+    model: Model, params: Params, returns: Floats, key: int, design: Floats | None = None
+) -> tuple[FilterBank, Records]:
     """The model's own filter over one series. `design` has a row for each return, and one for the next."""
     bank, ticks = FilterBank(model), feed.plain(returns)
     bank.reset(0, params, key)
@@ -84,5 +90,7 @@ def run_filter(model: Model, params: Params, returns: Floats, key: int, design: 
     return bank, bank.advance(np.zeros(len(returns), np.int64), ticks)
 
 
-def filter_series(model: Model, params: Params, returns: Floats, key: int, design: Floats | None = None) -> Records:
+def filter_series(
+    model: Model, params: Params, returns: Floats, key: int, design: Floats | None = None
+) -> Records:
     return run_filter(model, params, returns, key, design)[1]

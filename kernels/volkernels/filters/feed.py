@@ -166,7 +166,9 @@ def _treat_zeros(feed: Record, y: float, shortest_run: int) -> float:
 
 
 @kernel
-def prepare(feeds: Records, patterns: Floats, slots: Ints, times: Ints, returns: Floats, rules: Rules, ticks: Records) -> None:
+def prepare(
+    feeds: Records, patterns: Floats, slots: Ints, times: Ints, returns: Floats, rules: Rules, ticks: Records
+) -> None:
     """`times` are nanoseconds, or NO_TIME."""
     for k in range(len(slots)):
         feed, pattern, tick, y = feeds[slots[k]], patterns[slots[k]], ticks[k], returns[k]

@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from volkernels.arrays import ONE, ZERO, Floats, Record, Singles, f32
+from volkernels.filters.marginal import Bells, scatter
 from volkernels.jit import vector_kernel
 from volkernels.models.base import Dynamics
-from volkernels.simd.instructions import maximum, minimum
 from volkernels.simd.functions import log
-from volkernels.filters.marginal import Bells, scatter
+from volkernels.simd.instructions import maximum, minimum
 
 # Matrices of one filter. The last holds its covariance in [1:, 1:], and the gain in [1:, 0].
 _TRANSITION, _LOADING, _NOISE, _IDLE_NOISE, _INITIAL, _SCRATCH, COVARIANCE = MATRICES = range(7)
@@ -24,7 +24,14 @@ CARRIED = 4
 
 def matrices(dynamics: Dynamics) -> Floats:
     transition, loading, *noises = dynamics
-    return np.array([transition, np.diag(loading), *(noise @ noise.T for noise in noises), *np.zeros((2, *transition.shape))])
+    return np.array(
+        [
+            transition,
+            np.diag(loading),
+            *(noise @ noise.T for noise in noises),
+            *np.zeros((2, *transition.shape)),
+        ]
+    )
 
 
 @vector_kernel
@@ -41,12 +48,16 @@ def _condition(own: Floats, parents: int, work: Singles) -> float:
 
 
 @vector_kernel
-def start(own: Floats, work: Singles) -> None:
-    """Prepare `gather` for a first draw of particles, from one parent."""
+def start(own: Floats, sd: float, work: Singles) -> None:
+    """Prepare `gather` for a first draw of particles, from one parent.
+
+    Doubt about h beyond the stationary is doubt about its level, not about the other elements.
+    """
     for a in range(len(own[0])):
         work[CARRIED + a, 0] = ZERO
         for b in range(len(own[0])):
             own[_SCRATCH, a, b] = own[_INITIAL, a, b]
+    own[_SCRATCH, 0, 0] = max(own[_SCRATCH, 0, 0], sd * sd)
     _condition(own, 0, work)
 
 
@@ -87,7 +98,9 @@ def gather(own: Floats, cloud: Record, bells: Bells, means: Singles, work: Singl
             tilted[i] = work[0, i] + log(carried[i] - lowest + ONE)
         scatter(bells, tilted, work[2], sums)
         for j in range(cloud.size):
-            sums[j] = minimum(maximum(sums[j] / maximum(work[3, j], f32(1e-37)) + lowest - ONE, lowest), highest)
+            sums[j] = minimum(
+                maximum(sums[j] / maximum(work[3, j], f32(1e-37)) + lowest - ONE, lowest), highest
+            )
     for j in range(cloud.size):
         totals[j] = maximum(work[3, j], f32(1e-10)) * f32(1e-20)
     for a in range(hidden):

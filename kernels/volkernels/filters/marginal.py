@@ -76,7 +76,9 @@ def skip(model: Equations, cloud: Record, log_weights: Singles, work: Singles) -
 
 
 @vector_kernel
-def normalise(model: Equations, cloud: Record, z: float, work: Singles) -> tuple[float, float, float, float, float]:
+def normalise(
+    model: Equations, cloud: Record, z: float, work: Singles
+) -> tuple[float, float, float, float, float]:
     """Scale the posterior weights to sum to 1.
 
     Gives the log of their former sum, the effective sample size, and the means of h, of volatility, and of
@@ -100,7 +102,13 @@ def normalise(model: Equations, cloud: Record, z: float, work: Singles) -> tuple
         jump += weight * model.jump_probability(z, h)
     for j in range(size):
         weights[j] /= total
-    return float(peak) + math.log(total), total * total / squares, level / total, volatility / total, jump / total
+    return (
+        float(peak) + math.log(total),
+        total * total / squares,
+        level / total,
+        volatility / total,
+        jump / total,
+    )
 
 
 @inline
@@ -167,14 +175,22 @@ def scatter(bells: Bells, log_weights: Singles, centres: Singles, sums: Singles)
         sums[j] = ZERO
     for i in range(bells.parents):
         if log_weights[i] > -_DEPTH_ABOVE:
-            first = min(int(maximum(centres[i] - bells.behind, ZERO)) // LANES * LANES, bells.size - bells.span)
+            first = min(
+                int(maximum(centres[i] - bells.behind, ZERO)) // LANES * LANES, bells.size - bells.span
+            )
             for start in range(first, first + bells.span, LANES):
                 add_bell(sums, start, log_weights[i] + _HEADROOM, f32(start) - centres[i], bells.curvature)
 
 
 @vector_kernel
 def propagate(
-    model: Equations, cloud: Record, log_weights: Singles, step_sd: float, finest: float, shift: float, work: Singles
+    model: Equations,
+    cloud: Record,
+    log_weights: Singles,
+    step_sd: float,
+    finest: float,
+    shift: float,
+    work: Singles,
 ) -> tuple[float, Bells]:
     """Draw and weight the next tick's particles, from the uniform draw `shift`.
 
@@ -208,7 +224,10 @@ def propagate(
     total = mean = second_moment = ZERO
     for j in range(size):
         log_weights[j] = log(maximum(sums[j], f32(1e-37))) - _HEADROOM
-        weight, h = maximum(sums[j], f32(1e-10)) * f32(1e-20), minimum(lowest + gap * f32(np.int32(j)), _LARGEST_H)
+        weight, h = (
+            maximum(sums[j], f32(1e-10)) * f32(1e-20),
+            minimum(lowest + gap * f32(np.int32(j)), _LARGEST_H),
+        )
         total += weight
         mean += weight * model.mean(h)
         second_moment += weight * model.second_moment(h)
@@ -216,7 +235,9 @@ def propagate(
 
 
 @inline
-def start(model: Equations, cloud: Record, log_weights: Singles, mean: float, sd: float, shift: float, work: Singles) -> tuple[float, Bells]:
+def start(
+    model: Equations, cloud: Record, log_weights: Singles, mean: float, sd: float, shift: float, work: Singles
+) -> tuple[float, Bells]:
     """Draw the first particles, for h normal with this mean and standard deviation."""
     cloud.spacing, cloud.size = 0.0, 1
     work[0, 0], work[1, 0], work[2, 0] = 0.0, 1.0, mean

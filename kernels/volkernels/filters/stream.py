@@ -66,7 +66,9 @@ class Rows(NamedTuple):
 
 @inline
 def _without_regressors(y: float, tick: Record, row: Floats) -> float:
-    return y - tick.shift if tick.stretch == 1 else row[LOCATION] + (y - tick.shift - row[LOCATION]) / tick.stretch
+    if tick.stretch == 1:
+        return float(y - tick.shift)
+    return float(row[LOCATION] + (y - tick.shift - row[LOCATION]) / tick.stretch)
 
 
 @inline
@@ -105,12 +107,14 @@ def _start(model: Equations, rows: Rows, slot: int, mean: float, sd: float, work
     ahead, bells = marginal.start(model, state, rows.log_weights[slot], mean, sd, shift, work)
     state.forecast = rows.constants[slot, SCALE] * ahead
     if len(means):
-        hidden.start(rows.matrices[slot], work)
+        hidden.start(rows.matrices[slot], sd, work)
         hidden.gather(rows.matrices[slot], state, bells, means, work)
 
 
 @kernel
-def _weigh(model: Equations, state: Record, row: Floats, weights: Singles, y: float, work: Singles) -> tuple[float, float]:
+def _weigh(
+    model: Equations, state: Record, row: Floats, weights: Singles, y: float, work: Singles
+) -> tuple[float, float]:
     """Gives the log of what divides the sum of the new weights to make a density, and the pit."""
     z = _standardise(y, row)
     prior_total, tail = marginal.weigh(model, state, weights, z, work)
@@ -120,7 +124,13 @@ def _weigh(model: Equations, state: Record, row: Floats, weights: Singles, y: fl
 
 @kernel
 def advance(
-    prototype: Equations, rows: Rows, slots: Ints, ticks: Records, rules: guard.Rules, estimates: Records, work: Singles
+    prototype: Equations,
+    rows: Rows,
+    slots: Ints,
+    ticks: Records,
+    rules: guard.Rules,
+    estimates: Records,
+    work: Singles,
 ) -> None:
     """Apply ticks[k] to row slots[k], and write estimates[k], which starts as zeros."""
     for k in range(len(slots)):
@@ -144,7 +154,9 @@ def advance(
         verdict = guard.judge(state, y, rules) if observed else guard.NOTHING
         scored_apart = observed and (verdict != guard.NOTHING or is_zero)
         if scored_apart:  # the score is always that of the actual return under the forecast as served
-            divisor, estimate.pit = _weigh(model, state, row, weights, _without_regressors(tick.actual, tick, row), work)
+            divisor, estimate.pit = _weigh(
+                model, state, row, weights, _without_regressors(tick.actual, tick, row), work
+            )
             estimate.log_score = marginal.normalise(model, state, f32(0), work)[0] - divisor
             mean = _act_on(verdict, state, row, estimate) if verdict != guard.NOTHING else math.nan
             if not math.isnan(mean):
@@ -169,7 +181,9 @@ def advance(
         finest = float(model.step_sd())
         if len(means):
             step_sd = finest = hidden.predict(rows.matrices[slot], state, means, observed, work)
-        ahead, bells = marginal.propagate(model, state, weights, f32(step_sd), finest, uniform(state.key, state.count), work)
+        ahead, bells = marginal.propagate(
+            model, state, weights, f32(step_sd), finest, uniform(state.key, state.count), work
+        )
         if len(means):
             hidden.gather(rows.matrices[slot], state, bells, means, work)
 

@@ -67,7 +67,9 @@ def _moments(model: Equations, states: Singles, weights: Singles) -> tuple[float
 class OneStep(Law):
     """The mixture over a filter's particles, by the same equations that will score the next return."""
 
-    def __init__(self, equations: Equations, states: Floats, weights: Floats, location: float, scale: float) -> None:
+    def __init__(
+        self, equations: Equations, states: Floats, weights: Floats, location: float, scale: float
+    ) -> None:
         kept = weights > 1e-30
         self._model = equations, states[kept].astype(np.float32), weights[kept].astype(np.float32)
         self._location, self._scale = location, scale
@@ -76,14 +78,16 @@ class OneStep(Law):
 
     def _at(self, x: Floats) -> Floats:
         out, reach = np.empty((2, len(x))), LARGEST_Z * self._scale
-        _evaluate(*self._model, (np.clip(x - self._location, -reach, reach) / self._scale).astype(np.float32), out)
+        _evaluate(
+            *self._model, (np.clip(x - self._location, -reach, reach) / self._scale).astype(np.float32), out
+        )
         return np.where(out < 1e-17, 0.0, out)  # where the kernels saturate
 
     def pdf(self, x: Floats) -> Floats:
         return np.asarray(self._at(x)[0] / self._scale)
 
     def cdf(self, x: Floats) -> Floats:
-        return np.minimum(self._at(x)[1], 1.0)
+        return np.asarray(np.minimum(self._at(x)[1], 1.0))
 
 
 class Smoothed(Law):
@@ -92,7 +96,9 @@ class Smoothed(Law):
     def __init__(self, outcomes: Floats, mean: float) -> None:
         outcomes, size = np.sort(outcomes), len(outcomes)
         # Groups are small in the tails and large in the middle.
-        edges = np.unique(np.round(size * special.ndtr(np.linspace(-4.5, 4.5, 400))).astype(int).clip(0, size - 1))
+        edges = np.unique(
+            np.round(size * special.ndtr(np.linspace(-4.5, 4.5, 400))).astype(int).clip(0, size - 1)
+        )
         counts = np.diff(edges, append=size)
         centres = np.add.reduceat(outcomes, edges) / counts
         self.mean, self.sd = mean, float(outcomes.std())
@@ -103,10 +109,12 @@ class Smoothed(Law):
         self._centres, self._sds = mean + shrink * deviations, shrink * self._sds
 
     def _standardise(self, x: Floats) -> Floats:
-        return np.clip(np.clip(x[:, None] - self._centres, -1e100, 1e100) / self._sds, -40, 40)
+        return np.asarray(np.clip(np.clip(x[:, None] - self._centres, -1e100, 1e100) / self._sds, -40, 40))
 
     def pdf(self, x: Floats) -> Floats:
-        return np.exp(-0.5 * self._standardise(x) ** 2) @ (self._weights / self._sds) / math.sqrt(2 * math.pi)
+        return np.asarray(
+            np.exp(-0.5 * self._standardise(x) ** 2) @ (self._weights / self._sds) / math.sqrt(2 * math.pi)
+        )
 
     def cdf(self, x: Floats) -> Floats:
-        return np.minimum(special.ndtr(self._standardise(x)) @ self._weights, 1.0)
+        return np.asarray(np.minimum(special.ndtr(self._standardise(x)) @ self._weights, 1.0))

@@ -36,8 +36,13 @@ def stationary_states(model: Model, params: Params, paths: int, rng: np.random.G
     return model.prepare(params)[1].initial_noise @ rng.standard_normal((model.dimension, paths))
 
 
-def steps(model: Model, params: Params, states: Floats, rng: np.random.Generator, bound: float = 1e9) -> Iterator[Step]:
-    """From an element-by-path array of states. Leverage moves h by at most `bound` of its shock's deviations."""
+def steps(
+    model: Model, params: Params, states: Floats, rng: np.random.Generator, bound: float = 1e9
+) -> Iterator[Step]:
+    """From an element-by-path array of states.
+
+    Leverage moves h by at most `bound` of its shock's deviations.
+    """
     row, dynamics = model.prepare(params)
     equations, noise = model.equations.load(row), dynamics.noise[:, dynamics.noise.any(axis=0)]
     while True:

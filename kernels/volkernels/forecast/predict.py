@@ -38,7 +38,9 @@ def _starts(particles: Particles, paths: int, rng: np.random.Generator) -> Float
     return states
 
 
-def predict(model: Model, params: Params, particles: Particles, outlook: Outlook, rng: np.random.Generator) -> Law:
+def predict(
+    model: Model, params: Params, particles: Particles, outlook: Outlook, rng: np.random.Generator
+) -> Law:
     """The first shift includes the effect of `lag`; later ones do not."""
     mu, sigma, horizon = params["mu"], params["sigma"], len(outlook.units)
     units, shifts, scales = outlook
@@ -49,7 +51,10 @@ def predict(model: Model, params: Params, particles: Particles, outlook: Outlook
     paths = min(max(_SIMULATED_STEPS // horizon, _FEWEST_PATHS), _MOST_PATHS)
     total, last = np.zeros((2, paths))
     mean = last_mean = 0.0
-    lag, simulated = params.get("lag", 0.0), steps(model, params, _starts(particles, paths, rng), rng, SHOCK_BOUND)
+    lag, simulated = (
+        params.get("lag", 0.0),
+        steps(model, params, _starts(particles, paths, rng), rng, SHOCK_BOUND),
+    )
     for unit, shift, scale, step in zip(*outlook, simulated, strict=False):
         last = shift + lag * last + mu + scale * sigma * step.z
         # Averaging the paths' conditional means leaves out the errors' noise.

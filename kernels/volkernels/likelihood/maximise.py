@@ -110,7 +110,9 @@ def climb(surface: Surface, start: Params | None) -> Floats:
     """The highest peak of the lower bound."""
     space = surface.space
     starts = [start] if start else [{}, *space.model.other_starts]
-    _, point = min((_climb_lower_bound(surface, space.point(one)) for one in starts), key=lambda peak: peak[0])
+    _, point = min(
+        (_climb_lower_bound(surface, space.point(one)) for one in starts), key=lambda peak: peak[0]
+    )
     ordered = space.in_order(point)
     return point if ordered is point else _climb_lower_bound(surface, ordered)[1]
 

@@ -34,8 +34,17 @@ def _fuller(values: Floats) -> Floats:
 
 @kernel
 def _kalman(x: Floats, signs: Floats, noise: Floats, matrices: Floats, state: Floats, out: Floats) -> None:
-    """noise[side] holds the mean and variance of log eps^2, those of eps, and their covariance, given the sign."""
-    transition, loading, step_noise, idle_noise, covariance, product = matrices[0], matrices[1, 0], matrices[2], matrices[3], matrices[4], matrices[5]
+    """noise[side] holds the mean and variance of log eps^2, those of eps, and their covariance,
+    given the sign.
+    """
+    transition, loading, step_noise, idle_noise, covariance, product = (
+        matrices[0],
+        matrices[1, 0],
+        matrices[2],
+        matrices[3],
+        matrices[4],
+        matrices[5],
+    )
     mean, gain, moved, size = state[0], state[1], state[2], state.shape[1]
     for t in range(len(x)):
         seen, side = not math.isnan(x[t]), noise[int(signs[t] > 0)]
@@ -78,13 +87,18 @@ def _terms(space: Space, linear: LogSquares) -> Terms:
         x = np.where(seen, _fuller(_residuals(space, params)) - 2 * math.log(sigma), np.nan)
         if linear.spectrum is not None:
             frequencies = 2 * np.pi * np.arange(1, (len(x) + 1) // 2) / len(x)
-            periodogram = np.abs(np.fft.rfft(np.nan_to_num(x - np.nanmean(x)))[1 : len(frequencies) + 1]) ** 2 / seen.sum()
+            periodogram = (
+                np.abs(np.fft.rfft(np.nan_to_num(x - np.nanmean(x)))[1 : len(frequencies) + 1]) ** 2
+                / seen.sum()
+            )
             spectrum = seen.mean() * linear.spectrum(params, frequencies) + noise[:, 1].mean()
             # Whittle's likelihood does not see the level, so the mean is a term of its own.
             level = -0.5 * (np.nanmean(x) - noise[:, 0].mean()) ** 2 * len(x) / spectrum[0]
             return np.append(-np.log(2 * np.pi * spectrum) - periodogram / spectrum, level)
         transition, loading, *roots = linear.dynamics(params)
-        matrices = np.array([transition, np.tile(loading, (len(loading), 1)), *(root @ root.T for root in roots), transition])
+        matrices = np.array(
+            [transition, np.tile(loading, (len(loading), 1)), *(root @ root.T for root in roots), transition]
+        )
         out = np.empty(len(x))
         _kalman(x, z.astype(float), noise, matrices, np.zeros((3, len(loading))), out)
         return out
@@ -101,7 +115,9 @@ def _residuals(space: Space, params: Params) -> Floats:
     return (series.values - params["mu"] - shifts) / scales
 
 
-def _least_squares(model: Model, returns: Floats, fixed: Params, design: Floats | None) -> tuple[Params, Params]:
+def _least_squares(
+    model: Model, returns: Floats, fixed: Params, design: Floats | None
+) -> tuple[Params, Params]:
     """The parameters of the mean, about which log squares say little, and their standard errors."""
     columns = {"mu": np.ones(len(returns))}
     for index, parameter in enumerate(model.regressors.parameters):
@@ -114,7 +130,9 @@ def _least_squares(model: Model, returns: Floats, fixed: Params, design: Floats 
     x = np.column_stack([columns[name][seen] for name in names])
     inverse = np.linalg.pinv(x)
     errors = np.sqrt(inverse**2 @ (y - x @ (inverse @ y)) ** 2)
-    return dict(zip(names, (inverse @ y).tolist(), strict=True)), dict(zip(names, errors.tolist(), strict=True))
+    return dict(zip(names, (inverse @ y).tolist(), strict=True)), dict(
+        zip(names, errors.tolist(), strict=True)
+    )
 
 
 def _sandwich(terms: Terms, point: Floats, space: Space) -> Floats:
@@ -124,14 +142,18 @@ def _sandwich(terms: Terms, point: Floats, space: Space) -> Floats:
         return np.array([(terms(at + step) - terms(at - step)) / (2 * step.sum()) for step in steps])
 
     inside = np.flatnonzero((point > space.lower + 0.01) & (point < space.upper - 0.01))
-    hessian = np.array([(scores(point - step) - scores(point + step)).sum(axis=1) / (2 * step.sum()) for step in steps])
+    hessian = np.array(
+        [(scores(point - step) - scores(point + step)).sum(axis=1) / (2 * step.sum()) for step in steps]
+    )
     inverse, errors = np.linalg.pinv(hessian[np.ix_(inside, inside)]), np.full(len(point), np.nan)
     spread = inverse @ scores(point)[inside]
     errors[inside] = np.sqrt(np.maximum((spread**2).sum(axis=1), np.diag(inverse)))
     return errors
 
 
-def maximise_quasi(model: Model, returns: Floats, design: Floats | None, fixed: Params, start: Params, key: int) -> Maximum:
+def maximise_quasi(
+    model: Model, returns: Floats, design: Floats | None, fixed: Params, start: Params, key: int
+) -> Maximum:
     """`loglik` is the true log-likelihood at the estimate, so that it compares with other methods'."""
     if (linear := model.log_squares) is None:
         raise ValueError(f"qml needs a model that is linear in log squared returns, and {model.name} is not")
@@ -143,11 +165,19 @@ def maximise_quasi(model: Model, returns: Floats, design: Floats | None, fixed: 
     if space.free:
         bounds, units = optimize.Bounds(space.lower / space.units, space.upper / space.units), space.units
         searches = (
-            optimize.minimize(lambda x: -terms(x * units).sum(), space.point(one) / units, bounds=bounds, options={"eps": 1e-5, "ftol": 1e-11})
+            optimize.minimize(
+                lambda x: -terms(x * units).sum(),
+                space.point(one) / units,
+                bounds=bounds,
+                options={"eps": 1e-5, "ftol": 1e-11},
+            )
             for one in ([start] if start else [{}, *model.other_starts])
         )
         found = min(searches, key=lambda search: search.fun)
-        point, converged = space.in_order(found.x * units), bool(np.abs(found.jac).max() < 0.1 or found.success)
+        point, converged = (
+            space.in_order(found.x * units),
+            bool(np.abs(found.jac).max() < 0.1 or found.success),
+        )
         stderr |= space.standard_errors(point, _sandwich(terms, point, space))
     loglik, error = Surface(space, key).loglik(point, 0.05)
     if not math.isfinite(loglik + error):

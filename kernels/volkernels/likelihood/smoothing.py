@@ -17,7 +17,9 @@ def smooth(model: Model, params: Params, returns: Floats, key: int, design: Floa
     """Rows for the mean and the 5% and 95% quantiles of volatility."""
     problem, size, rng = Problem(model, params, Series(returns, design)), len(returns), generator(key)
     sampler = TwistedFitter(size, model.dimension).sampler(problem)
-    paths = np.empty((max(min(_MOST_SHEETS, _MOST_VALUES // (2 * PAIRS * size)), 1), size, 2 * PAIRS), np.float32)
+    paths = np.empty(
+        (max(min(_MOST_SHEETS, _MOST_VALUES // (2 * PAIRS * size)), 1), size, 2 * PAIRS), np.float32
+    )
     for sheet in paths:
         sampler.add(draw_sheet(rng, size * model.dimension), sheet)
     blocks, smoothed = np.concatenate(sampler.sheets, axis=1), np.empty((3, size))
@@ -27,7 +29,9 @@ def smooth(model: Model, params: Params, returns: Floats, key: int, design: Floa
         weights = np.exp(near - near.max())
         weights /= weights.sum()
         draws = np.concatenate(list(paths[:, first : first + _MARGIN]), axis=1)
-        chosen = np.minimum(weights.cumsum().searchsorted((np.arange(len(weights)) + 0.5) / len(weights)), len(weights) - 1)
+        chosen = np.minimum(
+            weights.cumsum().searchsorted((np.arange(len(weights)) + 0.5) / len(weights)), len(weights) - 1
+        )
         smoothed[0, first : first + _MARGIN] = draws @ weights
         smoothed[1:, first : first + _MARGIN] = np.quantile(draws[:, chosen], [0.05, 0.95], axis=1)
     return smoothed * problem.scales

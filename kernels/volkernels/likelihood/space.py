@@ -44,9 +44,16 @@ class Space:
             names = [parameter.name for parameter in model.regressors.parameters]
             # A column that never varies, such as Saturday for a stock, has no effect to estimate.
             fixed = {name: 0.0 for name, spread in zip(names, spreads, strict=True) if not spread} | fixed
-            units = [scale if name == "lag" else spread or 1.0 for name, spread in zip(names, spreads.tolist(), strict=True)]
+            units = [
+                scale if name == "lag" else spread or 1.0
+                for name, spread in zip(names, spreads.tolist(), strict=True)
+            ]
             design = design / units
-            self.factors |= {name: self.factors[name] / unit for name, unit in zip(names, units, strict=True) if name != "lag"}
+            self.factors |= {
+                name: self.factors[name] / unit
+                for name, unit in zip(names, units, strict=True)
+                if name != "lag"
+            }
         self.model, self.series, self.fixed = model, Series(returns / scale, design), fixed
         self.log_jacobian = -len(observed) * math.log(scale)
         self._fixed = {name: value / self.factors[name] for name, value in fixed.items()}
@@ -70,7 +77,9 @@ class Space:
         """Parameters that are not given take typical values."""
         given = {name: value / self.factors[name] for name, value in ({"mu": self._centre} | params).items()}
         values = [min(max(given.get(p.name, p.typical), p.search[0]), p.search[1]) for p in self.free]
-        return np.clip([p.to_free(value) for p, value in zip(self.free, values, strict=True)], self.lower, self.upper)
+        return np.clip(
+            [p.to_free(value) for p, value in zip(self.free, values, strict=True)], self.lower, self.upper
+        )
 
     def in_order(self, point: Floats) -> Floats:
         """With two factors swapped, if the second has become the more persistent."""

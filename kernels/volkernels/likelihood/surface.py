@@ -58,7 +58,9 @@ class Surface:
         space, series = self.space, self.space.series
         design = None if series.design is None else np.vstack([series.design, series.design[-1:]])
         returns = np.where(series.seen > 0, series.values, np.nan)
-        return float(np.nansum(filter_series(space.model, space.inner(point), returns, key, design)["log_score"]))
+        return float(
+            np.nansum(filter_series(space.model, space.inner(point), returns, key, design)["log_score"])
+        )
 
     def lower_bound(self, point: Floats) -> tuple[float, Floats]:
         """The importance density's deterministic bound on the objective, and its gradient.
@@ -69,7 +71,9 @@ class Surface:
         self._density, bound = self._fitter.fit(space.problem(point), self._density)
         prior, gradient = space.log_prior(point) if self._with_prior else (0.0, np.zeros(len(point)))
         for index, nudge in enumerate(np.eye(len(point)) * 4e-3):
-            above, below = (self._fitter.lower_bound(space.problem(point + s), self._density) for s in (nudge, -nudge))
+            above, below = (
+                self._fitter.lower_bound(space.problem(point + s), self._density) for s in (nudge, -nudge)
+            )
             gradient[index] += (above - below) / (2 * nudge[index])
         return bound + prior, gradient
 

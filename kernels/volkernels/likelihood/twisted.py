@@ -60,7 +60,12 @@ def _sample(
             for d in range(draws):
                 row[d] = offset
             for b in range(size):
-                keep, spread, source, normals = f32(chain.keep[t, a, b]), f32(chain.spread[t, a, b]), expected[b], sheet[t * size + b]
+                keep, spread, source, normals = (
+                    f32(chain.keep[t, a, b]),
+                    f32(chain.spread[t, a, b]),
+                    expected[b],
+                    sheet[t * size + b],
+                )
                 for d in range(draws):
                     row[d] += keep * source[d]
                 if spread != ZERO:
@@ -68,8 +73,20 @@ def _sample(
                         row[d] += spread * normals[d]
                     for d in range(pairs):
                         row[pairs + d] -= spread * normals[d]
-        scalars, value, observed, mean, first = chain.scalars[t], z[t], seen[t], f32(means[t, 0]), deviations[0]
-        level, slope, curve, step, step_slope = f32(scalars[LEVEL]), f32(scalars[SLOPE]), f32(scalars[CURVE]), f32(scalars[STEP]), f32(scalars[STEP_SLOPE])
+        scalars, value, observed, mean, first = (
+            chain.scalars[t],
+            z[t],
+            seen[t],
+            f32(means[t, 0]),
+            deviations[0],
+        )
+        level, slope, curve, step, step_slope = (
+            f32(scalars[LEVEL]),
+            f32(scalars[SLOPE]),
+            f32(scalars[CURVE]),
+            f32(scalars[STEP]),
+            f32(scalars[STEP_SLOPE]),
+        )
         pull, stiffness = f32(scalars[PULL]), f32(scalars[STIFFNESS])
         for d in range(draws):
             first[d] = deviation = minimum(maximum(first[d], -_LARGEST_DEVIATION), _LARGEST_DEVIATION)
@@ -77,12 +94,19 @@ def _sample(
             pushed, idle = model.step_mean(value, h), model.idle_mean(h)
             curved[d] = bend = (pushed if observed > ZERO else idle) - step - step_slope * deviation
             fitted = level + deviation * (slope + curve * deviation)
-            sums[d] += observed * model.log_density(value, h) - fitted + bend * (pull + HALF * stiffness * bend)
+            sums[d] += (
+                observed * model.log_density(value, h) - fitted + bend * (pull + HALF * stiffness * bend)
+            )
         if len(volatilities):
             for d in range(draws):
                 volatilities[t, d] = model.volatility(value, mean + first[d])
         for a in range(size):
-            row, gap, loading, cross = expected[a], f32(chain.gap[t, a]), f32(dynamics.loading[a]), f32(chain.cross[t, a])
+            row, gap, loading, cross = (
+                expected[a],
+                f32(chain.gap[t, a]),
+                f32(dynamics.loading[a]),
+                f32(chain.cross[t, a]),
+            )
             for d in range(draws):
                 row[d] = gap + loading * (step_slope * first[d] + curved[d])
             for b in range(size):
@@ -110,7 +134,18 @@ class TwistedSampler(Weights):
         out = np.zeros((math.ceil(series.size / BLOCK), 2 * PAIRS))
         work = np.zeros((4, self._means.shape[1], 2 * PAIRS), np.float32)
         paths = np.empty((0, 0), np.float32) if volatilities is None else volatilities
-        _sample(problem.equations, _packed(problem), problem.z, series.seen, self._means, self._chain, sheet, out, paths, work)
+        _sample(
+            problem.equations,
+            _packed(problem),
+            problem.z,
+            series.seen,
+            self._means,
+            self._chain,
+            sheet,
+            out,
+            paths,
+            work,
+        )
         self.sheets.append(out)
 
 
@@ -147,8 +182,13 @@ class TwistedFitter:
 
     def fit(self, problem: Problem, start: Nodes | None = None) -> tuple[Nodes, float]:
         if (nodes := start) is None:
-            slopes = (stationary := problem.dynamics.initial_noise @ problem.dynamics.initial_noise[0]) / stationary[0]
-            nodes = Nodes(np.outer(local_level(problem), slopes), np.tile(min(0.1, stationary[0]) * slopes, (problem.series.size, 1)))
+            slopes = (
+                stationary := problem.dynamics.initial_noise @ problem.dynamics.initial_noise[0]
+            ) / stationary[0]
+            nodes = Nodes(
+                np.outer(local_level(problem), slopes),
+                np.tile(min(0.1, stationary[0]) * slopes, (problem.series.size, 1)),
+            )
         step, last_change = 1.0, math.inf
         moves, covariances = np.empty((2, *nodes.means.shape))
         for _ in range(_MAX_ITERATIONS):
@@ -159,9 +199,15 @@ class TwistedFitter:
             change = max(float(np.abs(moves[:, 0]).max()), float(np.abs(widening).max()))
             if not change > _TOLERANCE:
                 return nodes, value
-            step, last_change = max(step / 2, 0.2) if change > 0.9 * last_change else min(1.3 * step, 1.0), change
-            steps = (step / np.maximum(np.abs(moves[:, :1]) / _LONGEST_MOVE, 1))
-            nodes = Nodes(np.clip(nodes.means + steps * moves, -500, 500), nodes.covariances + step * (covariances - nodes.covariances))
+            step, last_change = (
+                max(step / 2, 0.2) if change > 0.9 * last_change else min(1.3 * step, 1.0),
+                change,
+            )
+            steps = step / np.maximum(np.abs(moves[:, :1]) / _LONGEST_MOVE, 1)
+            nodes = Nodes(
+                np.clip(nodes.means + steps * moves, -500, 500),
+                nodes.covariances + step * (covariances - nodes.covariances),
+            )
         return nodes, self._backward(problem, nodes)
 
     def sampler(self, problem: Problem, start: Nodes | None = None) -> TwistedSampler:

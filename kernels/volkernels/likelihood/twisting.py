@@ -37,12 +37,17 @@ class Chain(NamedTuple):
 
     @staticmethod
     def empty(size: int, dimension: int) -> "Chain":
-        (keep, spread), (offset, gap, cross) = np.zeros((2, size, dimension, dimension)), np.zeros((3, size, dimension))
+        (keep, spread), (offset, gap, cross) = (
+            np.zeros((2, size, dimension, dimension)),
+            np.zeros((3, size, dimension)),
+        )
         return Chain(keep, offset, spread, gap, cross, np.zeros((size, len(SCALARS))))
 
 
 @vector_kernel
-def project(model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Singles, out: Singles, work: Singles) -> None:
+def project(
+    model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Singles, out: Singles, work: Singles
+) -> None:
     for first in range(0, len(z), TILE):
         tile = slice(first, min(first + TILE, len(z)))
         evaluate(model, z[tile], seen[tile], mean[tile], sd[tile], work)
@@ -53,7 +58,7 @@ def project(model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Sing
 
 @inline
 def _twist(noise: Floats, quadratic: Floats, linear: Floats, chain: Chain, t: int, work: Floats) -> float:
-    """Integrate the step's noise out of psi, in place. Gives the log of the integral's constant, or NO_DENSITY.
+    """Integrate the step's noise out of psi, in place. Gives the log of its constant, or NO_DENSITY.
 
     The noise's columns are taken one at a time, each a scalar Kalman update.
     """
@@ -107,7 +112,14 @@ def backward(
     regressions[t] is the slope of the state on h. `concave` drops the curvature where it is positive.
     """
     size, loading = means.shape[1], dynamics.loading
-    quadratic, step, product, linear, moved, scratch = work[0], work[1], work[2], work[3, 0], work[3, 1], work[4]
+    quadratic, step, product, linear, moved, scratch = (
+        work[0],
+        work[1],
+        work[2],
+        work[3, 0],
+        work[3, 1],
+        work[4],
+    )
     quadratic, step, product, linear = quadratic[:size], step[:size], product[:size], linear[:size]
     total = 0.0
     for t in range(len(seen) - 1, -1, -1):
@@ -139,7 +151,12 @@ def backward(
         second, third = float(projections[_STEP + 2, t]), float(projections[_STEP + 3, t])
         level = projections[_DENSITY, t] - stiffness * (second**2 / 4 + third**2 / 12)
         first = projections[_DENSITY + 1, t] - tilt * second - 0.5 * stiffness * second * third
-        curve = projections[_DENSITY + 2, t] + at_gap * second - tilt * third - stiffness * (second**2 + third**2 / 2)
+        curve = (
+            projections[_DENSITY + 2, t]
+            + at_gap * second
+            - tilt * third
+            - stiffness * (second**2 + third**2 / 2)
+        )
         curve = min(curve, 0.0) if concave else curve
         scalars[LEVEL], scalars[SLOPE], scalars[CURVE] = level - curve / 2, first / sd, curve / (2 * sd * sd)
         scalars[PULL], scalars[STIFFNESS] = pull, stiffness
@@ -152,7 +169,9 @@ def backward(
                     quadratic[a, b] += step[c, a] * product[c, b]
         linear[0] += scalars[SLOPE]
         quadratic[0, 0] -= 2 * scalars[CURVE]
-        noise = dynamics.initial_noise if t == 0 else dynamics.noise if seen[t - 1] > 0 else dynamics.idle_noise
+        noise = (
+            dynamics.initial_noise if t == 0 else dynamics.noise if seen[t - 1] > 0 else dynamics.idle_noise
+        )
         constant = _twist(noise, quadratic, linear, chain, t, scratch)
         if constant == NO_DENSITY:
             return NO_DENSITY
@@ -165,7 +184,9 @@ def backward(
 
 
 @vector_kernel
-def forward(dynamics: Dynamics, means: Floats, chain: Chain, moves: Floats, covariances: Floats, work: Floats) -> None:
+def forward(
+    dynamics: Dynamics, means: Floats, chain: Chain, moves: Floats, covariances: Floats, work: Floats
+) -> None:
     """The approximating model's mean deviations, and the covariances of the state with h."""
     size = means.shape[1]
     covariance, step, product, expected = work[0], work[1], work[2], work[3, 0]
@@ -179,7 +200,9 @@ def forward(dynamics: Dynamics, means: Floats, chain: Chain, moves: Floats, cova
                 moves[t, a] += keep[a, b] * expected[b]
                 step[a, b] = 0.0
                 for c in range(size):
-                    step[a, b] += keep[a, c] * (dynamics.transition[c, b] + (dynamics.loading[c] * slope if b == 0 else 0.0))
+                    step[a, b] += keep[a, c] * (
+                        dynamics.transition[c, b] + (dynamics.loading[c] * slope if b == 0 else 0.0)
+                    )
         for a in range(size):
             for b in range(size):
                 product[a, b] = 0.0

@@ -21,7 +21,10 @@ PAIRS = 32
 
 
 def draw_sheet(rng: np.random.Generator, rows: int) -> Singles:
-    """Standard normals, a column for each pair. Reusing a sheet makes the likelihood smooth in the parameters."""
+    """Standard normals, a column for each pair.
+
+    Reusing a sheet makes the likelihood smooth in the parameters.
+    """
     return rng.standard_normal((rows, PAIRS), np.float32)
 
 

@@ -34,11 +34,15 @@ _ERRORS: dict[str, Errors] = {"": Normal(), "t": Student(), "skew-t": SkewedStud
 def _features(name: str) -> tuple[str, dict[str, str]]:
     base, _, rest = name.partition("-")
     chosen = dict.fromkeys(_FEATURES, "")
-    pattern = re.compile("(?:" + "|".join(f"(?P<{kind}>{words})" for kind, words in _FEATURES.items()) + ")(?:-|$)")
+    pattern = re.compile(
+        "(?:" + "|".join(f"(?P<{kind}>{words})" for kind, words in _FEATURES.items()) + ")(?:-|$)"
+    )
     while (found := pattern.match(rest)) and found.lastgroup and not chosen[found.lastgroup]:
         chosen[found.lastgroup], rest = found[found.lastgroup], rest[found.end() :]
     if rest or name.endswith("-") or base not in ("sv", "sv2", "affine"):
-        raise ValueError(f"unknown model {name!r}; choose from {', '.join(MODEL_NAMES)}, or combine their features")
+        raise ValueError(
+            f"unknown model {name!r}; choose from {', '.join(MODEL_NAMES)}, or combine their features"
+        )
     return base, chosen
 
 
@@ -47,8 +51,14 @@ def _check(name: str, base: str, errors: str, timing: str, addition: str, memory
         (timing == "hybrid" and base != "sv2", "hybrid timing needs two factors"),
         (memory and base != "sv", "ar and long-memory replace the one factor of sv"),
         (timing and base == "affine", "affine always has leverage"),
-        (timing in ("jpr", "hybrid") and (errors or addition or memory), "same-day timing needs plain normal errors"),
-        (addition in ("noise", "jump") and (errors or timing or base == "affine"), "noise and jumps need normal errors and no leverage"),
+        (
+            timing in ("jpr", "hybrid") and (errors or addition or memory),
+            "same-day timing needs plain normal errors",
+        ),
+        (
+            addition in ("noise", "jump") and (errors or timing or base == "affine"),
+            "noise and jumps need normal errors and no leverage",
+        ),
     ):
         if broken:
             raise ValueError(f"there is no model {name}: {reason}")
@@ -74,5 +84,9 @@ def get_model(name: str) -> Model:
         return affine(name, observations[addition], regressors)
     process: Process = Factors(factors, bool(timing), same_day)
     if memory:
-        process = LongMemory(bool(timing)) if memory == "long-memory" else Autoregression(int(memory[2:] or 2), bool(timing))
+        process = (
+            LongMemory(bool(timing))
+            if memory == "long-memory"
+            else Autoregression(int(memory[2:] or 2), bool(timing))
+        )
     return logarithmic(name, process, observations[addition], regressors)

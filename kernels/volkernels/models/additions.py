@@ -76,7 +76,9 @@ class JumpingReturn(NamedTuple):
 
     def log_density(self, z: float, h: float) -> float:
         calm, jumping = self.calm.log_density(z, h), self.jumping.log_density(z, h) + self.log_odds
-        return self.log_calm + maximum(calm, jumping) + log1p(exp(maximum(-abs(calm - jumping), NEGLIGIBLE_LOG)))
+        return (
+            self.log_calm + maximum(calm, jumping) + log1p(exp(maximum(-abs(calm - jumping), NEGLIGIBLE_LOG)))
+        )
 
     def jump_probability(self, z: float, h: float) -> float:
         against = self.calm.log_density(z, h) - self.jumping.log_density(z, h) - self.log_odds
@@ -103,7 +105,13 @@ class Jumping:
 
     def constants(self, params: Params) -> list[float]:
         p, sigma = params["jump_prob"], params["sigma"]
-        return [p, math.log(p / (1 - p)), math.log1p(-p), params["jump_mean"] / sigma, (params["jump_sd"] / sigma) ** 2]
+        return [
+            p,
+            math.log(p / (1 - p)),
+            math.log1p(-p),
+            params["jump_mean"] / sigma,
+            (params["jump_sd"] / sigma) ** 2,
+        ]
 
     def draw(self, params: Params, h: Floats, rng: np.random.Generator) -> Floats:
         probability, _, _, shift, variance = self.constants(params)

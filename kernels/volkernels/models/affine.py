@@ -2,10 +2,11 @@
 
 With s_t the volatility in units of sigma, and kappa = 1 - phi,
 
-    s_{t+1} = s_t + (kappa (1 - s_t^2) - sigma_v^2 / 4) / (2 s_t) + (sigma_v / 2) (rho eps_t + sqrt(1 - rho^2) eta_t)
+    s_{t+1} = s_t + (kappa (1 - s_t^2) - sigma_v^2 / 4) / (2 s_t)
+              + (sigma_v / 2) (rho eps_t + sqrt(1 - rho^2) eta_t)
 
 Heston's long-run variance is sigma^2, and his volatility of variance is sigma sigma_v. The state is
-h = 2 (s - 1), which is close to the log variance. The step can cross 0, so s is bent smoothly to stay above it.
+h = 2 (s - 1), which is close to the log variance. The step can cross 0, so s is bent to stay above it.
 """
 
 import math
@@ -86,7 +87,9 @@ def affine(name: str, observation: Observation, regressors: Regressors) -> Model
     def prepare(params: Params) -> tuple[Floats, Dynamics]:
         phi, sigma_v, rho = params["phi"], params["sigma_v"], params["rho"]
         sds = [sigma_v * math.sqrt(1 - rho**2), sigma_v, min(sigma_v / math.sqrt(1 - phi**2), 1.0)]
-        row = np.array([params["mu"], params["sigma"], 1 - phi, sigma_v * rho, *sds, *observation.constants(params)])
+        row = np.array(
+            [params["mu"], params["sigma"], 1 - phi, sigma_v * rho, *sds, *observation.constants(params)]
+        )
         return row, Dynamics(np.zeros((1, 1)), np.ones(1), *np.reshape(sds, (3, 1, 1)))
 
     def draw(params: Params, h: Floats, rng: np.random.Generator) -> Floats:

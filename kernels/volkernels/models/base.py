@@ -112,7 +112,9 @@ class Model:
     def check_names(self, names: Iterable[str]) -> None:
         for name in names:
             if name not in self.names:
-                raise ValueError(f"model {self.name} has no parameter {name!r}; it has {', '.join(self.names)}")
+                raise ValueError(
+                    f"model {self.name} has no parameter {name!r}; it has {', '.join(self.names)}"
+                )
 
     def check_some(self, params: Mapping[str, float]) -> Params:
         """Validate values for any of the parameters."""

@@ -85,7 +85,9 @@ class StudentErrors(NamedTuple):
         a = self.nu - HALF
         b = f32(48) * a * a
         q = minimum(a * log1p(eps * eps * self.inverse_width), f32(100))
-        higher = (((f32(0.4) * q + f32(3.3)) * q + f32(24)) * q + f32(85.5)) / (f32(0.8) * q * q + f32(100) + b)
+        higher = (((f32(0.4) * q + f32(3.3)) * q + f32(24)) * q + f32(85.5)) / (
+            f32(0.8) * q * q + f32(100) + b
+        )
         far = normal_tail(math.sqrt(q) * (ONE + (q + f32(3) - higher) / b))
         return far if (eps < ZERO) == (side < ZERO) else ONE - far
 
@@ -98,7 +100,11 @@ class Student:
 
     def constants(self, params: Params) -> list[float]:
         nu = params["nu"]
-        return [nu, 1 / (nu - 2), math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(math.pi * (nu - 2))]
+        return [
+            nu,
+            1 / (nu - 2),
+            math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(math.pi * (nu - 2)),
+        ]
 
     def draw(self, params: Params, size: int, rng: np.random.Generator) -> Floats:
         return rng.standard_t(params["nu"], size) * math.sqrt(1 - 2 / params["nu"])
@@ -117,8 +123,15 @@ class SkewedErrors(NamedTuple):
     student: StudentErrors = StudentErrors()
 
     def load_from(self, row: Floats, start: int) -> "SkewedErrors":
-        mode, left, right, mass = f32(row[start]), f32(row[start + 1]), f32(row[start + 2]), f32(row[start + 3])
-        return SkewedErrors(mode, left, right, mass, f32(row[start + 4]), self.student.load_from(row, start + 5))
+        mode, left, right, mass = (
+            f32(row[start]),
+            f32(row[start + 1]),
+            f32(row[start + 2]),
+            f32(row[start + 3]),
+        )
+        return SkewedErrors(
+            mode, left, right, mass, f32(row[start + 4]), self.student.load_from(row, start + 5)
+        )
 
     def symmetric(self, eps: float) -> float:
         return (eps - self.mode) * (self.left_slope if eps < self.mode else self.right_slope)
@@ -145,7 +158,14 @@ class SkewedStudent:
 
     def constants(self, params: Params) -> list[float]:
         (mean, sd), skew = self._mean_and_sd(params), params["skew"]
-        return [-mean / sd, sd / (1 - skew), sd / (1 + skew), 1 - skew, math.log(sd), *Student().constants(params)]
+        return [
+            -mean / sd,
+            sd / (1 - skew),
+            sd / (1 + skew),
+            1 - skew,
+            math.log(sd),
+            *Student().constants(params),
+        ]
 
     def draw(self, params: Params, size: int, rng: np.random.Generator) -> Floats:
         (mean, sd), skew = self._mean_and_sd(params), params["skew"]
@@ -156,4 +176,4 @@ class SkewedStudent:
         (mean, sd), skew = self._mean_and_sd(params), params["skew"]
         left = levels < (1 - skew) / 2
         far = Student().quantiles(params, np.where(left, levels / (1 - skew), (1 - levels) / (1 + skew)))
-        return (np.where(left, 1 - skew, -1 - skew) * far - mean) / sd
+        return np.asarray((np.where(left, 1 - skew, -1 - skew) * far - mean) / sd)

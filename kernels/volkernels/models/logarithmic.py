@@ -90,4 +90,14 @@ def logarithmic(name: str, process: Process, observation: Observation, regressor
         linear = LogSquares(process.dynamics, observation.errors.quantiles, spectrum)
     fast_second = {"phi": 0.985, "sigma_v": 0.12, "phi2": 0.1, "sigma_v2": 0.4}
     starts = (fast_second,) if any(p.name == "phi2" for p in parameters) else ()
-    return Model(name, parameters, Logarithmic(observation.compiled), dimension, prepare, observation.draw, regressors, linear, starts)
+    return Model(
+        name,
+        parameters,
+        Logarithmic(observation.compiled),
+        dimension,
+        prepare,
+        observation.draw,
+        regressors,
+        linear,
+        starts,
+    )

@@ -144,7 +144,10 @@ class InMean:
 
     def constants(self, params: Params) -> list[float]:
         slope, sigma = params["in_mean"], params["sigma"]
-        return [*((0.0, slope / sigma) if self.linear else (slope * sigma, 0.0)), *self.errors.constants(params)]
+        return [
+            *((0.0, slope / sigma) if self.linear else (slope * sigma, 0.0)),
+            *self.errors.constants(params),
+        ]
 
     def draw(self, params: Params, h: Floats, rng: np.random.Generator) -> Floats:
         per_variance, per_log_variance, *_ = self.constants(params)

@@ -58,7 +58,9 @@ RHO = Parameter("rho", (-1, 1), (-0.99, 0.99), 0.0, math.atanh, math.tanh, 5, 0.
 NU = Parameter("nu", (2, 1e6), (2.1, 300), 8.0, _above_two, _two_plus_exp, 14, 0.7)
 SKEW = Parameter("skew", (-1, 1), (-0.9, 0.9), 0.0, math.atanh, math.tanh, 1.4, 0.1)
 PHI2 = Parameter("phi2", (-1, 1), (-0.95, 0.995), 0.85, math.atanh, math.tanh, 14, 0.8)
-D = Parameter("d", (0, 0.5), (0.01, 0.495), 0.4, lambda d: _log_odds(2 * d), lambda x: _probability(x) / 2, 25, 1.0)
+D = Parameter(
+    "d", (0, 0.5), (0.01, 0.495), 0.4, lambda d: _log_odds(2 * d), lambda x: _probability(x) / 2, 25, 1.0
+)
 NOISE = replace(SIGMA, name="noise", search=(0.01, 10), typical=0.4, spread=8, prior_sd=0.7)
 IN_MEAN = replace(MU, name="in_mean", spread=1.2, units=-1)
 IN_MEAN_LOG = replace(MU, name="in_mean", spread=1.2)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy import optimize
 
 from volkernels.arrays import Floats
 from volkernels.models.base import Dynamics, Params
@@ -37,7 +36,9 @@ def _one_shock(transition: Floats, effect: Floats, params: Params) -> Dynamics:
     """A state that one shock of size sigma_v drives, with this effect on each element."""
     rho, idle = params.get("rho", 0.0), np.zeros(transition.shape)
     idle[:, 0] = params["sigma_v"] * effect
-    return Dynamics(transition, rho * idle[:, 0], math.sqrt(1 - rho**2) * idle, idle, _stationary_root(transition, idle))
+    return Dynamics(
+        transition, rho * idle[:, 0], math.sqrt(1 - rho**2) * idle, idle, _stationary_root(transition, idle)
+    )
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,20 @@ class Factors:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        first = (PHI, SIGMA_V, RHO) if len(self.suffixes) == 1 else (replace(PHI, typical=0.993), replace(SIGMA_V, typical=0.08), RHO)
+        first = (
+            (PHI, SIGMA_V, RHO)
+            if len(self.suffixes) == 1
+            else (replace(PHI, typical=0.993), replace(SIGMA_V, typical=0.08), RHO)
+        )
         second = (PHI2, replace(SIGMA_V, name="sigma_v2", typical=0.2, spread=10), replace(RHO, name="rho2"))
         return tuple(p for group in (first, second)[: len(self.suffixes)] for p in group[: 2 + self.leverage])
 
     def _factor(self, params: Params, suffix: str) -> tuple[float, ...]:
-        phi, sigma_v, rho = params[f"phi{suffix}"], params[f"sigma_v{suffix}"], params.get(f"rho{suffix}", 0.0)
+        phi, sigma_v, rho = (
+            params[f"phi{suffix}"],
+            params[f"sigma_v{suffix}"],
+            params.get(f"rho{suffix}", 0.0),
+        )
         push, own = sigma_v * rho * (phi if suffix in self.same_day else 1), sigma_v * math.sqrt(1 - rho**2)
         idle = math.hypot(push, own)
         return phi, push, own, idle, idle / math.sqrt(1 - phi**2)
@@ -110,13 +119,21 @@ def _ladder(d: float) -> Floats:
 
 @dataclass(frozen=True)
 class LongMemory:
-    """(1 - phi L) (1 - L)^d h = sigma_v eta. Four AR(1) factors with a common shock stand in for (1 - L)^-d."""
+    """(1 - phi L) (1 - L)^d h = sigma_v eta.
+
+    Four AR(1) factors with a common shock stand in for (1 - L)^-d.
+    """
 
     leverage: bool
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (replace(PHI2, name="phi", typical=0.5), D, replace(SIGMA_V, typical=0.2), *[RHO] * self.leverage)
+        return (
+            replace(PHI2, name="phi", typical=0.5),
+            D,
+            replace(SIGMA_V, typical=0.2),
+            *[RHO] * self.leverage,
+        )
 
     def dynamics(self, params: Params) -> Dynamics:
         poles, zeros = _ladder(params["d"])
@@ -128,4 +145,6 @@ class LongMemory:
 
     def spectrum(self, params: Params, frequencies: Floats) -> Floats:
         short = 1 - 2 * params["phi"] * np.cos(frequencies) + params["phi"] ** 2
-        return np.asarray(params["sigma_v"] ** 2 * (2 * np.sin(frequencies / 2)) ** (-2 * params["d"]) / short)
+        return np.asarray(
+            params["sigma_v"] ** 2 * (2 * np.sin(frequencies / 2)) ** (-2 * params["d"]) / short
+        )

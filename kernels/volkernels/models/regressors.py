@@ -91,7 +91,9 @@ class Regressors:
         """The shift and the scale of each row. `coefficients` may differ from row to row."""
         products = design * coefficients
         log_variance = (products * (1 - self._in_mean)).sum(axis=1)
-        return (products * self._in_mean).sum(axis=1), np.exp(0.5 * np.clip(log_variance, -_LARGEST_EFFECT, _LARGEST_EFFECT))
+        return (products * self._in_mean).sum(axis=1), np.exp(
+            0.5 * np.clip(log_variance, -_LARGEST_EFFECT, _LARGEST_EFFECT)
+        )
 
     def carry(self, memory: Floats, slots: Ints, values: Floats) -> Floats:
         """Turn what ticks bring into the next ticks' regressors, in place. Gives the ticks' own.

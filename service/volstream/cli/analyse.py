@@ -61,7 +61,9 @@ def read_series(options: Namespace, models: Sequence[str] = ()) -> Series:
     from volkernels.models import get_model
 
     carried = (column for name in models or [options.model] for column in get_model(name).regressors.carried)
-    options.regressor_columns = [column for column in dict.fromkeys(carried) if column not in ("lag", "range")]
+    options.regressor_columns = [
+        column for column in dict.fromkeys(carried) if column not in ("lag", "range")
+    ]
     series = read(options).only()
     announce_compilation()
     return series
@@ -74,7 +76,15 @@ def beside(series: Series) -> dict[str, Any]:
 def fit_series(series: Series, options: Namespace, **how: Any) -> "FitResult":
     with progress(f"Fitting {options.model}") as report:
         fixed = parse_pairs(options.fix)
-        return volstream.fit(series.returns, options.model, fix=fixed, seed=options.seed, progress=report, **beside(series), **how)
+        return volstream.fit(
+            series.returns,
+            options.model,
+            fix=fixed,
+            seed=options.seed,
+            progress=report,
+            **beside(series),
+            **how,
+        )
 
 
 def _label(result: "PathResult", series: Series) -> None:
@@ -83,7 +93,9 @@ def _label(result: "PathResult", series: Series) -> None:
 
 def fit_command(options: Namespace) -> None:
     priors = {name.strip(): law for name, _, law in (prior.partition("=") for prior in options.prior)}
-    result = fit_series(read_series(options), options, method=options.method, priors=priors, draws=options.draws)
+    result = fit_series(
+        read_series(options), options, method=options.method, priors=priors, draws=options.draws
+    )
     print(result.to_json() if options.json else result)
 
 
@@ -119,14 +131,20 @@ def compare_command(options: Namespace) -> None:
 
 
 def backtest_command(options: Namespace) -> None:
-    flags = {key.removeprefix("setting."): text for key, text in vars(options).items() if key.startswith("setting.")}
+    flags = {
+        key.removeprefix("setting."): text
+        for key, text in vars(options).items()
+        if key.startswith("setting.")
+    }
     settings = load_settings(options.config, flags)
     series, start = read_series(options, [settings.model or DAEMON_MODEL]), options.start
     if start is not None:
         start = int(start) if start.isdecimal() else np.datetime64(bound(start, "--start"), "ns")
     with progress("Walking forward") as report:
         chosen = msgspec.to_builtins(settings)
-        result = volstream.backtest(series.returns, start, name=series.name, progress=report, **beside(series), **chosen)
+        result = volstream.backtest(
+            series.returns, start, name=series.name, progress=report, **beside(series), **chosen
+        )
     _label(result, series)
     print(result.to_json() if options.json else result)
 
@@ -140,13 +158,26 @@ def simulate_command(options: Namespace) -> None:
         raise ValueError("--step must be positive, and the last time before the year 2262; shorten --step")
     stamps = first + round(step) * np.arange(options.size)
     with progress("Simulating"):
-        result = volstream.simulate(options.size, options.model, parse_pairs(options.fix), options.seed, times=stamps)
+        result = volstream.simulate(
+            options.size, options.model, parse_pairs(options.fix), options.seed, times=stamps
+        )
     names = itertools.repeat(as_text(options.name), options.size)
-    rows = zip(time_texts(stamps, options.size), names, _listed(result.returns), _listed(result.volatility), strict=True)
+    rows = zip(
+        time_texts(stamps, options.size),
+        names,
+        _listed(result.returns),
+        _listed(result.volatility),
+        strict=True,
+    )
     print_csv(("time", "asset", "return", "true_volatility"), rows)
 
 
 def models_command(options: Namespace) -> None:
     from volkernels.models import MODEL_NAMES, get_model
 
-    print(table(("model", "parameters"), ((name, " ".join(get_model(name).names)) for name in options.names or MODEL_NAMES)))
+    print(
+        table(
+            ("model", "parameters"),
+            ((name, " ".join(get_model(name).names)) for name in options.names or MODEL_NAMES),
+        )
+    )

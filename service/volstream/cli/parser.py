@@ -120,7 +120,14 @@ def _daemon_commands(commands: _Commands) -> None:
     publish = commands.add(
         "publish", "publish", "send a file's returns to a daemon or to Kafka", _file, _server
     )
-    publish.add_argument("--regressor", dest="regressor_columns", metavar="C", action="append", default=[], help="a column to send with each tick")
+    publish.add_argument(
+        "--regressor",
+        dest="regressor_columns",
+        metavar="C",
+        action="append",
+        default=[],
+        help="a column to send with each tick",
+    )
     _settings(publish, "kafka")
     publish.add_argument(
         "--topic",
@@ -209,24 +216,46 @@ def _file_commands(commands: _Commands) -> None:
     fit = commands.add("fit", "analyse", "estimate a model", _file, _model, _json)
     fit.add_argument("--method", metavar="X", help="eis (the default), laplace, qml or mcmc")
     fit.add_argument("--draws", type=_count, default=2000, help="of mcmc (default: 2000)")
-    fit.add_argument("--prior", metavar="K=LAW", action="append", default=[], help="such as 'phi=beta(20,1.5)'; may be repeated")
-    filtering = commands.add("filter", "analyse", "fit a model, and print its filtered volatility as CSV", _file, _model, _json)
+    fit.add_argument(
+        "--prior",
+        metavar="K=LAW",
+        action="append",
+        default=[],
+        help="such as 'phi=beta(20,1.5)'; may be repeated",
+    )
+    filtering = commands.add(
+        "filter", "analyse", "fit a model, and print its filtered volatility as CSV", _file, _model, _json
+    )
     filtering.add_argument("--smooth", action="store_true", help="use later returns too")
     commands.add("diagnose", "analyse", "fit a model, and test its residuals", _file, _model, _json)
-    compare = commands.add("compare", "analyse", "compare models by likelihood ratio, AIC and BIC", _file, _json)
+    compare = commands.add(
+        "compare", "analyse", "compare models by likelihood ratio, AIC and BIC", _file, _json
+    )
     compare.add_argument("--models", metavar="M,...", help="default: seven common ones")
     compare.add_argument("--seed", metavar="N", type=int, default=0)
-    backtest = commands.add("backtest", "analyse", "walk through a file as the daemon would, and score its forecasts", _file, _json)
+    backtest = commands.add(
+        "backtest",
+        "analyse",
+        "walk through a file as the daemon would, and score its forecasts",
+        _file,
+        _json,
+    )
     backtest.add_argument("--start", help="the position or the date from which to score (default: 250)")
     _settings(backtest, ("model", "fix", "seed", "window", "refit", "zero_run", "suspect", "level", "daily"))
     report = commands.add("report", "report", "write one HTML page about a series", _file, _model)
-    report.add_argument("--output", "-o", metavar="PATH", help="default: NAME-report.html; - for standard output")
-    simulate = commands.add("simulate", "analyse", "print returns from a model as CSV; --fix gives its parameters", _model)
+    report.add_argument(
+        "--output", "-o", metavar="PATH", help="default: NAME-report.html; - for standard output"
+    )
+    simulate = commands.add(
+        "simulate", "analyse", "print returns from a model as CSV; --fix gives its parameters", _model
+    )
     simulate.add_argument("--size", "-n", type=_count, default=1000, help="default: 1000")
     simulate.add_argument("--name", default="SIM", help="of the asset (default: SIM)")
     simulate.add_argument("--start", metavar="D", default="2000-01-03", help="the first time")
     simulate.add_argument("--step", metavar="SECONDS", type=float, default=86_400.0, help="default: a day")
-    commands.add("models", "analyse", "list models and their parameters").add_argument("names", metavar="M", nargs="*")
+    commands.add("models", "analyse", "list models and their parameters").add_argument(
+        "names", metavar="M", nargs="*"
+    )
 
 
 class _Version(argparse.Action):

@@ -118,7 +118,11 @@ def history_command(options: Namespace) -> None:
     if options.json:
         print_json(reply)
     elif reply["points"]:
-        keys = [key for key in reply["points"][0] if key != "time_unix_nanos" and any(p[key] is not None for p in reply["points"])]
+        keys = [
+            key
+            for key in reply["points"][0]
+            if key != "time_unix_nanos" and any(p[key] is not None for p in reply["points"])
+        ]
         rows = ([point[key] for key in keys] for point in reply["points"])
         print_csv(
             keys, ([f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row] for row in rows)

@@ -112,8 +112,14 @@ class Asset:
         row, given = self.group.bank.rows.constants[self.slot].tolist(), self.profile.params
         if (row[LOCATION], row[SCALE]) == (given["mu"], given["sigma"]):
             return given
-        scaled = given | self.group.model.rescale({n: given[n] for n in self.group.model.names if n in given}, row[SCALE] / given["sigma"])
-        return scaled | {"mu": row[LOCATION], "sigma": row[SCALE]} | {name: given[name] for name in self.pinned if name in given}
+        scaled = given | self.group.model.rescale(
+            {n: given[n] for n in self.group.model.names if n in given}, row[SCALE] / given["sigma"]
+        )
+        return (
+            scaled
+            | {"mu": row[LOCATION], "sigma": row[SCALE]}
+            | {name: given[name] for name in self.pinned if name in given}
+        )
 
     def history(self, limit: int = 0) -> Records:
         """The latest `limit` points, or all that are kept."""
@@ -135,7 +141,9 @@ class Asset:
         points, regressors = self.history(limit and limit + 1), self.group.model.regressors
         first, returns, design = self.count - len(points), points["used"].astype(float), None
         for suspect in self.suspects:
-            dropped = suspect.verdict in ("isolated", "reversed") or (suspect.verdict == "pending" and not with_pending)
+            dropped = suspect.verdict in ("isolated", "reversed") or (
+                suspect.verdict == "pending" and not with_pending
+            )
             if dropped and suspect.count > first:
                 returns[suspect.count - 1 - first] = np.nan
         if regressors:
@@ -146,5 +154,8 @@ class Asset:
                     carried[1:, index][np.isnan(returns)] = 0
             design = regressors.design(np.append(points["time"], self.ledger["next_time"]), carried)
         # The oldest point's regressors came with a tick that has left the window.
-        skipped = max(int(self.state["level_since"]) - first, int(first > 0 and (bool(regressors) or len(points) > limit > 0)))
+        skipped = max(
+            int(self.state["level_since"]) - first,
+            int(first > 0 and (bool(regressors) or len(points) > limit > 0)),
+        )
         return Window(points[skipped:], returns[skipped:], None if design is None else design[skipped:])

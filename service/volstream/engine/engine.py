@@ -69,7 +69,12 @@ class Engine:
             if admitted:
                 *columns, extras = zip(*admitted, strict=True)
                 slots, times, own_times = np.array(columns[:3], np.int64)
-                self._advance(group, Arrivals(slots, times, own_times, np.array(columns[3], float), _carried(group, extras)), now, outcome)
+                self._advance(
+                    group,
+                    Arrivals(slots, times, own_times, np.array(columns[3], float), _carried(group, extras)),
+                    now,
+                    outcome,
+                )
         self.unsaved.update(outcome.changed)
         return outcome
 
@@ -80,7 +85,9 @@ class Engine:
         outcome.due += self._wanting(group, touched, urgencies)
         judged = np.flatnonzero(estimates["verdict"])
         for k, asset in zip(judged.tolist(), group.named(arrivals.slots[judged]), strict=True):
-            outcome.suspects.append((asset, asset.note_verdict(estimates[k], arrivals.times.item(k), arrivals.returns.item(k))))
+            outcome.suspects.append(
+                (asset, asset.note_verdict(estimates[k], arrivals.times.item(k), arrivals.returns.item(k)))
+            )
 
     def _discover(self, tick: Tick, outcome: Outcome) -> Asset:
         try:

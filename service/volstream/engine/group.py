@@ -55,7 +55,9 @@ class Group:
             self.history.reserve(len(self.assets))
             if (size := len(self.bank.states)) > len(self.ledger):
                 arrays = self.ledger, self.feeds, self.patterns, self.memories, self._coefficients
-                self.ledger, self.feeds, self.patterns, self.memories, self._coefficients = (with_rows(a, size) for a in arrays)
+                self.ledger, self.feeds, self.patterns, self.memories, self._coefficients = (
+                    with_rows(a, size) for a in arrays
+                )
         slot = self._free.pop()
         self.assets[slot] = asset = Asset(name, self, slot, rule, profile)
         self.bank.states[slot] = 0
@@ -68,7 +70,9 @@ class Group:
         self.bank.set_parameters(asset.slot, {name: params[name] for name in self.model.names})
         self._coefficients[asset.slot] = self.model.regressors.coefficients(params)
         pinned = asset.pinned
-        self.bank.states["free_scale"][asset.slot] = "sigma" not in pinned and not ("mu" in pinned and params["mu"])
+        self.bank.states["free_scale"][asset.slot] = "sigma" not in pinned and not (
+            "mu" in pinned and params["mu"]
+        )
 
     def remove(self, asset: Asset) -> None:
         self.assets[asset.slot] = None
@@ -83,7 +87,9 @@ class Group:
         return [asset for slot in slots.tolist() if (asset := self.assets[slot]) is not None]
 
     def advance(self, arrivals: Arrivals, now: float) -> tuple[Ints, Ints, Records]:
-        """Gives the slots that the ticks touched, how urgently each wants a refit, and each tick's estimate."""
+        """Gives the slots that the ticks touched, how urgently each wants a refit, and each tick's
+        estimate.
+        """
         slots, times, own_times, returns, carried = arrivals
         ticks, regressors = np.empty(len(slots), feed.TICK), self.model.regressors
         feed.prepare(self.feeds, self.patterns, slots, own_times, returns, self._feed_rules, ticks)
@@ -92,8 +98,17 @@ class Group:
                 carried[:, regressors.carried.index("lag")] = ticks["lagged"]
             ticks["next_time"] = np.where(own_times == feed.NO_TIME, times, ticks["next_time"])
             design = regressors.design(times, regressors.carry(self.memories, slots, carried))
-            regress(self.model, ticks, self._coefficients[slots], design, regressors.design(ticks["next_time"], carried))
-        estimates, touched = self.bank.advance(slots, ticks, self._guard_rules), np.empty((2, len(slots)), np.int64)
+            regress(
+                self.model,
+                ticks,
+                self._coefficients[slots],
+                design,
+                regressors.design(ticks["next_time"], carried),
+            )
+        estimates, touched = (
+            self.bank.advance(slots, ticks, self._guard_rules),
+            np.empty((2, len(slots)), np.int64),
+        )
         points = history.points(self.model, times, returns, ticks["used"].copy(), estimates, carried)
         self.history.write(slots, estimates["count"] - 1, points)
         rows = self.ledger, self.bank.states, self.feeds
@@ -118,9 +133,16 @@ class Group:
             regress(self.model, ticks, self._coefficients[asset.slot], window.design[:-1], window.design[1:])
         ticks["unit"][-1:], ticks["next_unit"][-1:] = latest["unit"], latest["next_unit"]
         state["count"] -= len(ticks)
-        state["learns_scale"], state["learned"], state["calibration"], state["suspect"] = learns_scale, 0, 0, 0
-        estimates = self.bank.advance(np.full(len(ticks), asset.slot), ticks)
-        for name in ("scored", "learned", "suspect"):
+        state["learns_scale"], state["learned"], state["calibration"], state["suspect"] = (
+            learns_scale,
+            0,
+            0,
+            0,
+        )
+        # The rule for suspects runs again, or a refit would undo the move after a crash.
+        rules = self._guard_rules._replace(level_changes=False)
+        estimates = self.bank.advance(np.full(len(ticks), asset.slot), ticks, rules)
+        for name in ("scored", "learned", *(field for field, _ in guard.FIELDS if field != "forecast")):
             state[name] = before[name]
         # The latest score and pit stay those of the forecast that was made.
         for name in ("volatility", "low", "high", "next_volatility", "ess") if len(ticks) else ():

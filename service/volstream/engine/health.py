@@ -15,9 +15,19 @@ _FAILED_REFITS = 3
 _ADAPTED_AFTER, _RETRACTION_SHOWN = 50, 100
 _SHORTEST_REFIT_INTERVAL = 50
 
-WARMING, SILENT, FLAT, DEGENERATE, MISCALIBRATED, REFITS_FAILING, SPLIT, SUSPECT, RETRACTED, NEW_LEVEL, PRICES = (
-    1 << bit for bit in range(11)
-)
+(
+    WARMING,
+    SILENT,
+    FLAT,
+    DEGENERATE,
+    MISCALIBRATED,
+    REFITS_FAILING,
+    SPLIT,
+    SUSPECT,
+    RETRACTED,
+    NEW_LEVEL,
+    PRICES,
+) = (1 << bit for bit in range(11))
 WARNINGS = {
     WARMING: f"warming_up: fewer than {WARM_UP} returns so far",
     SILENT: "silent: no tick has arrived for much longer than usual",

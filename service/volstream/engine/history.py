@@ -47,7 +47,7 @@ def converted(rows: Records, dtype: np.dtype[Any]) -> Records:
     if rows.dtype == dtype:
         return rows
     new = np.zeros(len(rows), dtype)
-    for name in set(dtype.names or ()) & set(rows.dtype.names):
+    for name in set(dtype.names or ()) & set(rows.dtype.names or ()):
         new[name] = rows[name]
     return new
 
@@ -57,7 +57,10 @@ def _fill(times: Ints, returns: Floats, used: Floats, estimates: Records, rows: 
     for k in range(len(rows)):
         row, estimate = rows[k], estimates[k]
         row["time"], row["return"], row["used"] = times[k], returns[k], used[k]
-        row.volatility, row.next_volatility = min(estimate.volatility, 3e38), min(estimate.next_volatility, 3e38)
+        row.volatility, row.next_volatility = (
+            min(estimate.volatility, 3e38),
+            min(estimate.next_volatility, 3e38),
+        )
         row.log_score, row.pit = -3e38 if estimate.log_score < -3e38 else estimate.log_score, estimate.pit
         row.low = row.high = 0
         if estimate.low > 0:
@@ -65,7 +68,9 @@ def _fill(times: Ints, returns: Floats, used: Floats, estimates: Records, rows: 
             row.high = round(min(np.log(estimate.high / estimate.volatility), 30) / BAND_UNIT)
 
 
-def points(model: Model, times: Ints, returns: Floats, used: Floats, estimates: Records, carried: Floats) -> Records:
+def points(
+    model: Model, times: Ints, returns: Floats, used: Floats, estimates: Records, carried: Floats
+) -> Records:
     rows = np.empty(len(times), POINT)
     _fill(times, returns, used, estimates, rows)
     rows = converted(rows, point_type(extra_fields(model)))
@@ -91,7 +96,9 @@ class History:
             memory = mmap.mmap(-1, _SLAB * self.window * self.dtype.itemsize, flags=mmap.MAP_PRIVATE)
             self._slabs.append(np.frombuffer(memory, self._opaque))
 
-    def _places(self, slots: Ints, numbers: Ints) -> Iterator[tuple[Records, NDArray[np.bool_] | slice, Ints]]:
+    def _places(
+        self, slots: Ints, numbers: Ints
+    ) -> Iterator[tuple[Records, NDArray[np.bool_] | slice, Ints]]:
         places = slots % _SLAB * self.window + numbers % self.window
         if len(self._slabs) == 1:
             yield self._slabs[0], slice(None), places

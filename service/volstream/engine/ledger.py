@@ -32,9 +32,17 @@ _WORRYING_TAIL = 1e-5
 
 @kernel
 def post(
-    ledgers: Records, states: Records, feeds: Records, slots: Ints, times: Ints, ticks: Records, estimates: Records,
-    now: float, refit_every: int, touched: Ints,
-) -> int:  # fmt: skip
+    ledgers: Records,
+    states: Records,
+    feeds: Records,
+    slots: Ints,
+    times: Ints,
+    ticks: Records,
+    estimates: Records,
+    now: float,
+    refit_every: int,
+    touched: Ints,
+) -> int:
     """Note a batch that the filters have taken. Gives the number of assets in it.
 
     touched[0] receives their slots, and touched[1] how urgently each wants a refit.
@@ -50,8 +58,16 @@ def post(
             ledger.retracted_at = estimate.count
         if estimate.count == state.count:
             ledger.volatility, ledger.low, ledger.high = estimate.volatility, estimate.low, estimate.high
-            ledger.next_volatility, ledger.log_score, ledger.pit = estimate.next_volatility, estimate.log_score, estimate.pit
-            ledger.jump_probability, ledger.ess, ledger.count = estimate.jump_probability, estimate.ess, estimate.count
+            ledger.next_volatility, ledger.log_score, ledger.pit = (
+                estimate.next_volatility,
+                estimate.log_score,
+                estimate.pit,
+            )
+            ledger.jump_probability, ledger.ess, ledger.count = (
+                estimate.jump_probability,
+                estimate.ess,
+                estimate.count,
+            )
             ledger.unit, ledger.next_unit, ledger.next_time = tick.unit, tick.next_unit, tick.next_time
             ledger.time, ledger.heard = times[k], now
             ledger["flags"] = health.assess(state, feeds[slot], ledger)
@@ -61,7 +77,9 @@ def post(
 
 
 @kernel
-def review(ledgers: Records, states: Records, feeds: Records, slots: Ints, refit_every: int, urgencies: Ints) -> None:
+def review(
+    ledgers: Records, states: Records, feeds: Records, slots: Ints, refit_every: int, urgencies: Ints
+) -> None:
     """Bring flags up to date with no tick, and say how urgently each asset wants a refit."""
     for k in range(len(slots)):
         ledger, state = ledgers[slots[k]], states[slots[k]]

@@ -69,11 +69,21 @@ class _WindowJob(Struct, frozen=True):
     def of(cls, asset: Asset, window: Window) -> Self:
         design = b"" if window.design is None else window.design.tobytes()
         is_first = asset.profile.version == 0 or bool(asset.state["learns_scale"])
-        return cls(asset.profile.model, asset.params, asset.pinned, is_first, int(asset.state["key"]), window.returns.tobytes(), design)
+        return cls(
+            asset.profile.model,
+            asset.params,
+            asset.pinned,
+            is_first,
+            int(asset.state["key"]),
+            window.returns.tobytes(),
+            design,
+        )
 
     def arrays(self) -> tuple[Floats, Floats | None]:
         returns = np.frombuffer(self.returns).copy()
-        return returns, np.frombuffer(self.design).reshape(len(returns) + 1, -1).copy() if self.design else None
+        return returns, np.frombuffer(self.design).reshape(
+            len(returns) + 1, -1
+        ).copy() if self.design else None
 
 
 class RefitJob(_WindowJob, frozen=True, tag="refit"):
@@ -95,7 +105,10 @@ class RefitJob(_WindowJob, frozen=True, tag="refit"):
         if found.loglik_error > _LARGEST_LOGLIK_ERROR:
             raise CannotFit(f"the likelihood's Monte Carlo error is {found.loglik_error:.1f}")
         # The filter is what serves, and it computes the likelihood by an independent method.
-        new, old = (np.nansum(filter_series(model, p, returns, self.key, design)["log_score"]) for p in (found.params, self.params))
+        new, old = (
+            np.nansum(filter_series(model, p, returns, self.key, design)["log_score"])
+            for p in (found.params, self.params)
+        )
         if not new > old - _TOLERATED_LOSS:
             raise CannotFit(f"it forecasts the window worse than the parameters in force, by {old - new:.1f}")
         stderr = {name: value for name, value in found.stderr.items() if math.isfinite(value)}
@@ -106,4 +119,6 @@ class SmoothingJob(_WindowJob, frozen=True, tag="smooth"):
     def run(self) -> bytes:
         """Three rows of float64: the mean and the band."""
         returns, design = self.arrays()
-        return smooth(get_model(self.model), self.params, returns, self.key, None if design is None else design[:-1]).tobytes()
+        return smooth(
+            get_model(self.model), self.params, returns, self.key, None if design is None else design[:-1]
+        ).tobytes()

@@ -8,7 +8,6 @@ from volkernels.models.base import Model, Params
 from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, Settings
 
 
-
 def as_special_case(model: Model, params: Params) -> Params:
     """All the parameters of `sv-t-leverage`, given for the daemon's model, switch its other features off."""
     if model.name == DAEMON_MODEL and params.keys() == set(get_model(DEFAULT_MODEL).names):

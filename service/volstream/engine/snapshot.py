@@ -74,7 +74,12 @@ def _bytes(rows: Records) -> Records:
 
 
 def _fixed_rows(group: Group) -> list[Records]:
-    return [_bytes(group.bank.states), _bytes(group.ledger), _bytes(group.feeds), _bytes(group.bank.rows.constants)[:, :16]]
+    return [
+        _bytes(group.bank.states),
+        _bytes(group.ledger),
+        _bytes(group.feeds),
+        _bytes(group.bank.rows.constants)[:, :16],
+    ]
 
 
 class Capture:
@@ -91,12 +96,25 @@ class Capture:
 
     def _copy(self, group: Group, assets: list[Asset]) -> Iterator[Write]:
         slots = np.array([asset.slot for asset in assets], np.int64)
-        counts, sizes, filters = group.ledger["count"][slots], group.bank.states["size"][slots].tolist(), group.bank.rows
-        group.ledger["first"][slots] = firsts = np.maximum(group.ledger["first"][slots], counts - group.history.window)
+        counts, sizes, filters = (
+            group.ledger["count"][slots],
+            group.bank.states["size"][slots].tolist(),
+            group.bank.rows,
+        )
+        group.ledger["first"][slots] = firsts = np.maximum(
+            group.ledger["first"][slots], counts - group.history.window
+        )
         rows = np.hstack([part[slots] for part in _fixed_rows(group)])
-        log_weights, hidden_means, matrices = filters.log_weights[slots], filters.hidden_means[slots], filters.matrices[slots]
+        log_weights, hidden_means, matrices = (
+            filters.log_weights[slots],
+            filters.hidden_means[slots],
+            filters.matrices[slots],
+        )
         memories, patterns = group.memories[slots], group.patterns[slots]
-        has_pattern, extra_fields = patterns.any(axis=(1, 2)).tolist(), history.extra_fields(group.model)
+        has_pattern, extra_fields = (
+            np.asarray(patterns.any(axis=(1, 2))).tolist(),
+            history.extra_fields(group.model),
+        )
         chunked, tail_sizes = counts // STEP * STEP, (counts % STEP).tolist()
         tails = group.history.gather(np.repeat(slots, STEP), (chunked[:, None] + np.arange(STEP)).ravel())
         details = []
@@ -113,7 +131,11 @@ class Capture:
 
         def writes() -> Iterator[Write]:
             for k, (name, after, versions, mutable, points) in enumerate(details):
-                hidden = b"" if group.model.dimension == 1 else matrices[k].tobytes() + hidden_means[k, :, : sizes[k]].tobytes()
+                hidden = (
+                    b""
+                    if group.model.dimension == 1
+                    else matrices[k].tobytes() + hidden_means[k, :, : sizes[k]].tobytes()
+                )
                 head = _Head(
                     rows[k].tobytes(),
                     log_weights[k, : sizes[k]].tobytes(),
@@ -168,7 +190,8 @@ def _restore_filter(asset: Asset, head: _Head) -> None:
     if head.hidden:
         cut = filters.matrices[slot].nbytes
         filters.matrices[slot].flat = np.frombuffer(head.hidden[:cut])
-        filters.hidden_means[slot, :, :size].flat = np.frombuffer(head.hidden[cut:], "<f4")
+        means = filters.hidden_means[slot, :, :size]
+        means[:] = np.frombuffer(head.hidden[cut:], "<f4").reshape(means.shape)
 
 
 def asset_names(records: Mapping[bytes, Any]) -> list[str]:
@@ -191,7 +214,9 @@ def restore_asset(engine: Engine, name: str, records: dict[bytes, memoryview]) -
     parts = [records.pop(_chunk_key(chunk, name)) for chunk in saved.chunks()]
     kept = min(count - first, group.history.window)
     points = np.frombuffer(b"".join([*parts, head.tail]), history.point_type(head.extra_fields))
-    group.history.restore(asset.slot, count - kept, history.converted(points[len(points) - kept :], group.history.dtype))
+    group.history.restore(
+        asset.slot, count - kept, history.converted(points[len(points) - kept :], group.history.dtype)
+    )
     # Under another model's fields, every chunk must be written again.
     return saved if points.dtype == group.history.dtype else saved._replace(profile=None)
 

@@ -9,8 +9,8 @@ from typing import Protocol
 from volkernels.arrays import Ints
 from volstream.engine import health
 from volstream.engine.assets import Asset
-from volstream.engine.group import Group
 from volstream.engine.engine import Engine, Outcome
+from volstream.engine.group import Group
 from volstream.engine.refits import RefitQueue
 from volstream.metrics.logs import event
 from volstream.metrics.registry import Metrics
@@ -103,7 +103,14 @@ class Node:
         self.changed(shard, batch.outcome)
         for asset, suspect in batch.outcome.suspects:
             self.metrics.suspects.labels(suspect.verdict).inc()
-            event(logging.WARNING, "a suspect tick", asset=asset.name, count=suspect.count, value=suspect.value, verdict=suspect.verdict)
+            event(
+                logging.WARNING,
+                "a suspect tick",
+                asset=asset.name,
+                count=suspect.count,
+                value=suspect.value,
+                verdict=suspect.verdict,
+            )
         for rejection in batch.rejections[:1]:
             where = {
                 "partition": shard.partition,

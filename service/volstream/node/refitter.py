@@ -79,9 +79,7 @@ class Refitter:
         node.metrics.refit_seconds.observe(time.perf_counter() - started)
         if reply.result:
             fit = msgspec.msgpack.decode(reply.result, type=Fit)
-            self._fitted[shard].append(
-                _Fitted(asset, scored, Adopt(name, basis, fit))
-            )
+            self._fitted[shard].append(_Fitted(asset, scored, Adopt(name, basis, fit)))
         else:
             self._finish(
                 shard,

@@ -20,7 +20,10 @@ from volstream.tables import table
 
 
 def score(returns: Floats, variances: Floats, log_scores: Floats, pit: Floats) -> dict[str, float]:
-    scores = {"log_score": float(log_scores.mean()), "qlike": float(forecasts.qlike(returns, variances).mean())}
+    scores = {
+        "log_score": float(log_scores.mean()),
+        "qlike": float(forecasts.qlike(returns, variances).mean()),
+    }
     for level, label in ((0.01, "1%"), (0.05, "5%")):
         scores[f"breaches_{label}"] = float((pit < level).mean())
         scores[f"kupiec_p_{label}"] = forecasts.kupiec(pit < level, level).p_value
@@ -44,16 +47,25 @@ class BacktestResult(FilterResult):
     suspects: list[Suspect]
 
     def to_dict(self) -> dict[str, Any]:
-        about = self._about(["model", "params", "start", "scored", "scores", "baseline", "refits", "declined_refits"])
+        about = self._about(
+            ["model", "params", "start", "scored", "scores", "baseline", "refits", "declined_refits"]
+        )
         return {"suspects": msgspec.to_builtins(self.suspects)} | about
 
     def summary(self) -> str:
-        lines = [f"{self.model}, walking forward: {self.scored:,} returns scored, {self.refits} refits adopted and {self.declined_refits} declined"]
+        lines = [
+            f"{self.model}, walking forward: {self.scored:,} returns scored, "
+            f"{self.refits} refits adopted and {self.declined_refits} declined"
+        ]
         rows = [(name.replace("_", " "), value, self.baseline[name]) for name, value in self.scores.items()]
         lines += [table(("", "volstream", "moving average"), rows)] * bool(rows)
         labels = range(len(self.pit)) if self.index is None else self.index
-        suspects = [(str(labels[suspect.count - 1]), suspect.value, suspect.verdict) for suspect in self.suspects]
-        return "\n".join(lines + ["\n" + table(("suspect tick", "return", "verdict"), suspects)] * bool(suspects))
+        suspects = [
+            (str(labels[suspect.count - 1]), suspect.value, suspect.verdict) for suspect in self.suspects
+        ]
+        return "\n".join(
+            lines + ["\n" + table(("suspect tick", "return", "verdict"), suspects)] * bool(suspects)
+        )
 
 
 def _first_scored(start: Any, observed: Observed) -> int:
@@ -87,9 +99,15 @@ def backtest(
     `model` or `window`. With the asset's `name` and the seed, the random numbers are the daemon's too.
     """
     observed = Observed.of(returns, times, regressors)
-    chosen, first = load_settings(values=settings | {"seed": int(seed)}, environment={}), _first_scored(start, observed)
+    chosen, first = (
+        load_settings(values=settings | {"seed": int(seed)}, environment={}),
+        _first_scored(start, observed),
+    )
     estimates, asset, suspects, refits, declined = walk(observed, chosen, name, progress)
-    ours, theirs = np.append(0, estimates["next_volatility"][:-1] ** 2), np.append(0, forecasts.moving_variance(observed.returns)[:-1])
+    ours, theirs = (
+        np.append(0, estimates["next_volatility"][:-1] ** 2),
+        np.append(0, forecasts.moving_variance(observed.returns)[:-1]),
+    )
     rows = first + np.flatnonzero((~np.isnan(estimates["pit"]) & (ours > 0) & (theirs > 0))[first:])
     y, scores, baseline = observed.returns[rows], {}, {}
     if len(rows) > 1:
@@ -97,4 +115,6 @@ def backtest(
         normal = -0.5 * (math.log(2 * math.pi) + forecasts.qlike(y, theirs[rows]))
         baseline = score(y, theirs[rows], normal, special.ndtr(y / np.sqrt(theirs[rows])))
     statistics = first, len(rows), scores, baseline, refits, declined, suspects
-    return BacktestResult(asset.profile.model, asset.params, *filter_columns(estimates), *statistics, index=observed.index)
+    return BacktestResult(
+        asset.profile.model, asset.params, *filter_columns(estimates), *statistics, index=observed.index
+    )

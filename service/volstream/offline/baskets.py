@@ -153,7 +153,9 @@ def portfolio_risk(
         forecasts, settings = np.zeros(returns.shape), Settings(refit=refit, seed=seed)
         for member in np.flatnonzero(known.any(axis=0)):
             rows = listed[:, member]
-            forecasts[rows, member] = walk(Observed(returns[rows, member]), settings).estimates["next_volatility"]
+            forecasts[rows, member] = walk(Observed(returns[rows, member]), settings).estimates[
+                "next_volatility"
+            ]
             if progress:
                 progress((member + 1) / len(names))
     elif (forecasts := np.nan_to_num(as_floats(next_volatility, "next_volatility"))).shape != returns.shape:

@@ -45,18 +45,30 @@ class Diagnosis(Result):
     implied_autocorrelation: Floats
 
     def _table(self) -> tuple[dict[str, Any], Any]:
-        return {key: [getattr(test, key) for test in self.tests.values()] for key in ("statistic", "p_value")}, list(self.tests)
+        return {
+            key: [getattr(test, key) for test in self.tests.values()] for key in ("statistic", "p_value")
+        }, list(self.tests)
 
     def to_dict(self) -> dict[str, Any]:
-        tests = {name: {"statistic": test.statistic, "p_value": test.p_value} for name, test in self.tests.items()}
+        tests = {
+            name: {"statistic": test.statistic, "p_value": test.p_value} for name, test in self.tests.items()
+        }
         return {name: value for name, value in vars(self).items() if name != "residuals"} | {"tests": tests}
 
     def summary(self) -> str:
         tests = [(*test, MEANINGS[test.name] if test.p_value < 0.05 else "") for test in self.tests.values()]
         rows = [("kurtosis", self.sample_kurtosis, self.implied_kurtosis)]
         for lag in (1, 5, 20, _LAGS):
-            rows.append((f"autocorrelation of squares, lag {lag}", self.sample_autocorrelation[lag - 1], self.implied_autocorrelation[lag - 1]))
-        return f"{table(('test', 'statistic', 'p-value', ''), tests)}\n\n{table(('', 'sample', self.model), rows)}"
+            rows.append(
+                (
+                    f"autocorrelation of squares, lag {lag}",
+                    self.sample_autocorrelation[lag - 1],
+                    self.implied_autocorrelation[lag - 1],
+                )
+            )
+        return "\n\n".join(
+            [table(("test", "statistic", "p-value", ""), tests), table(("", "sample", self.model), rows)]
+        )
 
 
 def diagnose(
@@ -76,12 +88,23 @@ def diagnose(
     found = np.asarray(filtered.residuals)
     sample = moments.sample_moments(values[~np.isnan(values)], _LAGS)
     implied = moments.implied_moments(get_model(model), filtered.params, _LAGS, generator(stream_key(seed)))
-    return Diagnosis(model, {t.name: t for t in residuals.all_tests(found)}, found, sample[0], implied[0], sample[1], implied[1])
+    return Diagnosis(
+        model,
+        {t.name: t for t in residuals.all_tests(found)},
+        found,
+        sample[0],
+        implied[0],
+        sample[1],
+        implied[1],
+    )
 
 
 def _nests(large: FitResult, small: FitResult) -> bool:
     """Whether some values of the larger model's extra parameters give the smaller."""
-    kinds = [{word for word in ("affine", "jpr", "hybrid", "log") if word in fit.model.split("+")[0].split("-")} for fit in (large, small)]
+    kinds = [
+        {word for word in ("affine", "jpr", "hybrid", "log") if word in fit.model.split("+")[0].split("-")}
+        for fit in (large, small)
+    ]
     unshared = kinds[0] ^ kinds[1]
     if "rho" not in small.params:
         unshared -= {"jpr", "hybrid"}
@@ -96,29 +119,48 @@ class Comparison(Result):
     """The best by BIC first."""
 
     def likelihood_ratios(self) -> list[dict[str, Any]]:
-        """Each model against the best of those that it nests. Where that lies on a boundary, the p-value is too large."""
+        """Each model against the best of those that it nests.
+
+        Where that lies on a boundary, the p-value is too large.
+        """
         ratios = []
         for large in self.fits:
             if nested := [small for small in self.fits if _nests(large, small)]:
                 small = max(nested, key=lambda one: one.loglik)
-                test = residuals.chi_square("", 2 * (large.loglik - small.loglik), len(large.stderr) - len(small.stderr))
-                ratios.append({"against": small.model, "likelihood_ratio": test.statistic, "p_value": test.p_value})
+                test = residuals.chi_square(
+                    "", 2 * (large.loglik - small.loglik), len(large.stderr) - len(small.stderr)
+                )
+                ratios.append(
+                    {"against": small.model, "likelihood_ratio": test.statistic, "p_value": test.p_value}
+                )
             else:
                 ratios.append({"against": "", "likelihood_ratio": math.nan, "p_value": math.nan})
         return ratios
 
     def _rows(self) -> list[dict[str, Any]]:
         return [
-            {"model": one.model, "parameters": len(one.stderr), "loglik": one.loglik, "aic": one.aic, "bic": one.bic, "converged": one.converged} | ratio
+            {
+                "model": one.model,
+                "parameters": len(one.stderr),
+                "loglik": one.loglik,
+                "aic": one.aic,
+                "bic": one.bic,
+                "converged": one.converged,
+            }
+            | ratio
             for one, ratio in zip(self.fits, self.likelihood_ratios(), strict=True)
         ]
 
     def _table(self) -> tuple[dict[str, Any], Any]:
         rows = self._rows()
-        return {key: [row[key] for row in rows] for key in rows[0] if key != "model"}, [row["model"] for row in rows]
+        return {key: [row[key] for row in rows] for key in rows[0] if key != "model"}, [
+            row["model"] for row in rows
+        ]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"models": [row | {"params": one.params} for row, one in zip(self._rows(), self.fits, strict=True)]}
+        return {
+            "models": [row | {"params": one.params} for row, one in zip(self._rows(), self.fits, strict=True)]
+        }
 
     def summary(self) -> str:
         rows = [row | {key: f"{row[key]:.1f}" for key in ("loglik", "aic", "bic")} for row in self._rows()]

@@ -1,8 +1,8 @@
 """`volstream.filter_volatility` and `volstream.smooth_volatility`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from volstream.settings import DEFAULT_MODEL
 
 @dataclass(repr=False, eq=False)
 class SmoothResult(PathResult):
-    COLUMNS = ("volatility", "volatility_low", "volatility_high")
+    COLUMNS: ClassVar[Sequence[str]] = ("volatility", "volatility_low", "volatility_high")
     model: str
     params: dict[str, float]
     volatility: Any
@@ -33,7 +33,10 @@ class SmoothResult(PathResult):
 
     def summary(self) -> str:
         path = np.asarray(self.volatility)
-        return f"{self.model} smoothed over {len(path):,} returns: volatility from {path.min():.5g} to {path.max():.5g}"
+        return (
+            f"{self.model} smoothed over {len(path):,} returns: volatility "
+            f"from {path.min():.5g} to {path.max():.5g}"
+        )
 
 
 @dataclass(repr=False, eq=False)
@@ -53,7 +56,11 @@ class FilterResult(SmoothResult):
 
     def columns(self) -> dict[str, Any]:
         has_jumps = get_model(self.model).has_jumps
-        return {name: column for name, column in super().columns().items() if has_jumps or name != "jump_probability"}
+        return {
+            name: column
+            for name, column in super().columns().items()
+            if has_jumps or name != "jump_probability"
+        }
 
     def to_dict(self) -> dict[str, Any]:
         return self._about(["model", "params", "loglik"])
@@ -67,8 +74,11 @@ class FilterResult(SmoothResult):
         )
 
 
-def filter_columns(estimates: Records) -> list[Floats]:
-    return [*(estimates[name].copy() for name in SERVED), generalised(estimates["pit"])]
+def filter_columns(
+    estimates: Records,
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
+    volatility, low, high, ahead, log_score, pit, jump = (estimates[name].copy() for name in SERVED)
+    return volatility, low, high, ahead, log_score, pit, jump, generalised(pit)
 
 
 def filter_volatility(

@@ -58,12 +58,26 @@ class FitResult(Result):
         return math.log(max(self.observations, 1)) * len(self.stderr) - 2 * self.loglik
 
     def to_dict(self) -> dict[str, Any]:
-        names = ["model", "method", "params", "stderr", "loglik", "loglik_error", "aic", "bic", "observations", "converged"]
+        names = [
+            "model",
+            "method",
+            "params",
+            "stderr",
+            "loglik",
+            "loglik_error",
+            "aic",
+            "bic",
+            "observations",
+            "converged",
+        ]
         names += {"qml": ["quasi_loglik"], "mcmc": ["chain_checks"]}.get(self.method, [])
         return {name: getattr(self, name) for name in names}
 
     def _table(self) -> tuple[dict[str, Any], Any]:
-        columns = {"estimate": list(self.params.values()), "stderr": [self.stderr.get(n, math.nan) for n in self.params]}
+        columns = {
+            "estimate": list(self.params.values()),
+            "stderr": [self.stderr.get(n, math.nan) for n in self.params],
+        }
         for check in _CHECKS if self.chain_checks else ():
             columns[check] = [self.chain_checks.get(name, {}).get(check, math.nan) for name in self.params]
         return columns, list(self.params)
@@ -74,7 +88,8 @@ class FitResult(Result):
         lines = [
             f"{self.model} by {self.method}, on {self.observations:,} returns",
             table(("parameter", *columns, ""), zip(names, *columns.values(), notes, strict=True)),
-            f"log-likelihood {self.loglik:.2f} ± {self.loglik_error:.2f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}",
+            f"log-likelihood {self.loglik:.2f} ± {self.loglik_error:.2f}, "
+            f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
         ]
         problem = "the chains disagree; take more draws" if self.draws else "the search did not converge"
         return "\n".join(lines + [f"Warning: {problem}."] * (not self.converged))
@@ -86,7 +101,9 @@ def _checks(draws: Floats) -> dict[str, float]:
     return dict(zip(_CHECKS, values, strict=True))
 
 
-def _bayes(space: Space, posterior: sampler.Posterior, returns: Floats, design: Floats | None, key: int) -> FitResult:
+def _bayes(
+    space: Space, posterior: sampler.Posterior, returns: Floats, design: Floats | None, key: int
+) -> FitResult:
     means = space.fixed | {name: float(draws.mean()) for name, draws in posterior.draws.items()}
     found = maximise(space.model, returns, design=design, fixed=means, key=key)
     checks = {name: _checks(draws) for name, draws in posterior.draws.items()}
@@ -127,17 +144,33 @@ def fit(
     if method == "mcmc" and (space := Space(chosen, values, fixed, design)).free:
         if not _FEWEST_DRAWS <= draws <= _MOST_DRAWS:
             raise ValueError(f"draws must lie between {_FEWEST_DRAWS} and {_MOST_DRAWS:,}")
-        posterior = sampler.sample(space, Prior(space, priors or {}), key, _CHAINS, -(-draws // _CHAINS), progress)
+        posterior = sampler.sample(
+            space, Prior(space, priors or {}), key, _CHAINS, -(-draws // _CHAINS), progress
+        )
         return _bayes(space, posterior, values, design, key)
     if method == "qml" and len(fixed) < len(chosen.names):
         found = maximise_quasi(chosen, values, design, fixed, first, key)
     else:
-        found = maximise(chosen, values, design=design, fixed=fixed, start=first, key=key, at_mode=method == "laplace")
+        found = maximise(
+            chosen, values, design=design, fixed=fixed, start=first, key=key, at_mode=method == "laplace"
+        )
     observations = int(np.count_nonzero(values == values))
-    return FitResult(model, method, found.params, found.stderr, found.loglik, found.loglik_error, observations, found.converged, found.quasi_loglik)
+    return FitResult(
+        model,
+        method,
+        found.params,
+        found.stderr,
+        found.loglik,
+        found.loglik_error,
+        observations,
+        found.converged,
+        found.quasi_loglik,
+    )
 
 
-def parameters_for(observed: Observed, model: str, params: Mapping[str, float] | None, seed: int) -> dict[str, float]:
+def parameters_for(
+    observed: Observed, model: str, params: Mapping[str, float] | None, seed: int
+) -> dict[str, float]:
     """Those given, checked; or else a fit to all the returns."""
     if params is not None:
         return get_model(model).check_all(params)

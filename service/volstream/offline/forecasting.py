@@ -55,15 +55,23 @@ class Forecast(Result):
 
     def _table(self) -> tuple[dict[str, Any], Any]:
         shortfalls = [self.expected_shortfall(level) if level < 0.1 else np.nan for level in _LEVELS]
-        return {"quantile": [self.quantile(level) for level in _LEVELS], "expected_shortfall": shortfalls}, list(_LEVELS)
+        return {
+            "quantile": [self.quantile(level) for level in _LEVELS],
+            "expected_shortfall": shortfalls,
+        }, list(_LEVELS)
 
     def to_dict(self) -> dict[str, Any]:
         about = {name: getattr(self, name) for name in ("model", "horizon", "mean", "standard_deviation")}
         return about | {"levels": _LEVELS} | self._table()[0]
 
     def summary(self) -> str:
-        title = f"{self.model}, return over {self.horizon} period(s): mean {self.mean:.5g}, sd {self.standard_deviation:.5g}\n"
-        return title + table(("level", "quantile", "expected shortfall"), zip(_LEVELS, *self._table()[0].values(), strict=True))
+        title = (
+            f"{self.model}, return over {self.horizon} period(s): mean {self.mean:.5g}, "
+            f"sd {self.standard_deviation:.5g}\n"
+        )
+        return title + table(
+            ("level", "quantile", "expected shortfall"), zip(_LEVELS, *self._table()[0].values(), strict=True)
+        )
 
 
 def forecast(
@@ -82,8 +90,12 @@ def forecast(
     observed, chosen, key = Observed.of(returns, times, regressors), get_model(model), stream_key(seed)
     checked, design = parameters_for(observed, model, params, seed), observed.design(chosen, horizon)
     size, outlook = len(observed.returns), Outlook.plain(horizon)
-    bank, _ = run_filter(chosen, checked, observed.returns, key, None if design is None else design[: size + 1])
+    bank, _ = run_filter(
+        chosen, checked, observed.returns, key, None if design is None else design[: size + 1]
+    )
     if design is not None:
-        outlook = Outlook(outlook.units, *chosen.regressors.effects(chosen.regressors.coefficients(checked), design[size:]))
+        outlook = Outlook(
+            outlook.units, *chosen.regressors.effects(chosen.regressors.coefficients(checked), design[size:])
+        )
     law = predict(chosen, checked, bank.particles(0), outlook, generator(key, size))
     return Forecast(model, horizon, law.mean, law.sd, law)

@@ -85,7 +85,11 @@ def _as_times(given: Any) -> Ints:
         given = given.array.tz_convert(None) if getattr(given.dtype, "tz", None) else given
     array = np.asarray(given)
     try:
-        stamps = array.astype("datetime64[ns]").view(np.int64) if array.dtype.kind in "MOU" else array.astype(np.int64)
+        stamps = (
+            array.astype("datetime64[ns]").view(np.int64)
+            if array.dtype.kind in "MOU"
+            else array.astype(np.int64)
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"times must be datetimes, or nanoseconds since the epoch: {error}") from None
     if (stamps == np.iinfo(np.int64).min).any() or (stamps[1:] < stamps[:-1]).any():
@@ -115,7 +119,9 @@ class Observed:
             if column.shape != values.shape:
                 raise ValueError(f"{name} must have one value for each of the {len(values)} returns")
             if name != "times" and (np.abs(column) > limits.LARGEST_RETURN).any():
-                raise ValueError(f"the regressor {name} must be finite, and at most {limits.LARGEST_RETURN:g} in size")
+                raise ValueError(
+                    f"the regressor {name} must be finite, and at most {limits.LARGEST_RETURN:g} in size"
+                )
         return Observed(values, stamps, carried, index)
 
     def check_for(self, model: Model) -> None:
@@ -123,7 +129,10 @@ class Observed:
             raise ValueError(f"{model.name} needs the returns' times")
         for name in model.regressors.carried:
             if name != "lag" and name not in self.carried:
-                raise ValueError(f"{model.name} needs the regressor {name!r}" + ", which is log(high / low)" * (name == "range"))
+                raise ValueError(
+                    f"{model.name} needs the regressor {name!r}"
+                    + ", which is log(high / low)" * (name == "range")
+                )
 
     def later_times(self, count: int) -> Ints:
         """A guess: the usual gap, and no weekends if there were none."""

@@ -31,7 +31,10 @@ class Simulation(PathResult):
         return self._about(["model", "params"])
 
     def summary(self) -> str:
-        return f"{len(self.returns):,} returns from {self.model}, with standard deviation {np.std(self.returns):.5g}"
+        return (
+            f"{len(self.returns):,} returns from {self.model}, "
+            f"with standard deviation {np.std(self.returns):.5g}"
+        )
 
 
 def check_size(size: int) -> None:

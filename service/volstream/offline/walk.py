@@ -32,8 +32,15 @@ class Walk(NamedTuple):
 def _ticks(observed: Observed, name: str, rows: slice) -> list[Tick]:
     values = observed.returns[rows].tolist()
     stamps = [None] * len(values) if observed.times is None else observed.times[rows].tolist()
-    ticks = [Tick(name, stamp, y, False, 0 if stamp is None else _AFTER_ALL) for y, stamp in zip(values, stamps, strict=True)]
-    for tick, row in zip(ticks, zip(*(column[rows].tolist() for column in observed.carried.values()), strict=True), strict=False):
+    ticks = [
+        Tick(name, stamp, y, False, 0 if stamp is None else _AFTER_ALL)
+        for y, stamp in zip(values, stamps, strict=True)
+    ]
+    for tick, row in zip(
+        ticks,
+        zip(*(column[rows].tolist() for column in observed.carried.values()), strict=True),
+        strict=False,
+    ):
         tick.extras = dict(zip(observed.carried, row, strict=True))
     return ticks
 
@@ -48,14 +55,18 @@ def _refit(engine: Engine, asset: Asset) -> bool:
     return not error
 
 
-def walk(observed: Observed, settings: Settings, name: str = "series", progress: Progress | None = None) -> Walk:
-    engine, parts, suspects, adopted = Engine(settings), [], {}, []
+def walk(
+    observed: Observed, settings: Settings, name: str = "series", progress: Progress | None = None
+) -> Walk:
+    engine, parts, suspects, adopted = Engine(settings), [], dict[int, Suspect](), []
     observed.check_for(engine.rules.for_asset(name).model)
     step = _STEP if settings.refit else 100_000
     for first in range(0, len(observed.returns), step):
         outcome = engine.apply(_ticks(observed, name, slice(first, first + step)), 0.0)
         if outcome.refused:
-            raise ValueError(f"the daemon would refuse a tick as {outcome.refused[0][1].reason}: {outcome.refused[0][1]}")
+            raise ValueError(
+                f"the daemon would refuse a tick as {outcome.refused[0][1].reason}: {outcome.refused[0][1]}"
+            )
         parts += outcome.estimates
         suspects |= {suspect.count: suspect for asset, _ in outcome.suspects for suspect in asset.suspects}
         for asset, _ in outcome.due:
@@ -64,4 +75,10 @@ def walk(observed: Observed, settings: Settings, name: str = "series", progress:
                 parts[-1][field][-1] = asset.ledger[field]
             if progress:
                 progress(first / len(observed.returns))
-    return Walk(np.concatenate(parts), engine.assets[name], list(suspects.values()), sum(adopted), adopted.count(False))
+    return Walk(
+        np.concatenate(parts),
+        engine.assets[name],
+        list(suspects.values()),
+        sum(adopted),
+        adopted.count(False),
+    )

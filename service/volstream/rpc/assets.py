@@ -8,11 +8,10 @@ import numpy as np
 
 from volkernels.diagnostics import residuals
 from volstream import limits
-from volstream.engine.rules import as_special_case
-from volstream.engine.refits import SmoothingJob
-from volstream.workers.pool import Pool
 from volstream.engine.assets import Asset
 from volstream.engine.inputs import Delete, Reset, SetParameters
+from volstream.engine.refits import SmoothingJob
+from volstream.engine.rules import as_special_case
 from volstream.errors import NotFound, Unavailable, WrongState
 from volstream.node.node import Backend, Node
 from volstream.rpc import forecast, messages
@@ -22,6 +21,7 @@ from volstream.rpc.router import Peer, Router, latest
 from volstream.store.shard import Shard
 from volstream.v1 import service_pb2 as pb
 from volstream.v1.estimates_pb2 import Estimate
+from volstream.workers.pool import Pool
 
 _FEWEST_RETURNS_TO_REFIT = 20
 _TESTED_RETURNS = 1000
@@ -95,7 +95,9 @@ class AssetCalls:
         points = messages.history(asset.history(request.limit), asset.count)
         reply = pb.GetHistoryResponse(points=points, estimate=self._estimate(shard, asset))
         if request.smooth and asset.state["size"]:
-            smoothed = np.frombuffer(await self._pool.answer(SmoothingJob.of(asset, asset.window()))).reshape(3, -1)
+            smoothed = np.frombuffer(await self._pool.answer(SmoothingJob.of(asset, asset.window()))).reshape(
+                3, -1
+            )
             # After a change of level the window is shorter than the history.
             for point, values in zip(reversed(reply.points), smoothed.T[::-1].tolist(), strict=False):
                 if all(0 < value < 3e38 for value in values):

@@ -3,7 +3,6 @@
 import math
 
 from volstream import limits
-from volstream.baskets.estimation import BasketJob
 from volstream.baskets.keeper import Keeper
 from volstream.errors import Exhausted, NotFound, Unavailable, WrongState
 from volstream.node.node import Backend, Node
@@ -14,7 +13,7 @@ from volstream.rpc.forecast import check_horizon
 from volstream.rpc.router import Router
 from volstream.settings import Basket
 from volstream.v1 import service_pb2 as pb
-from volstream.workers.pool import Pool, WorkerLost
+from volstream.workers.pool import Pool
 
 _PATIENCE_SECONDS = 2.0
 _MEMBERS_PER_PAGE = 10_000

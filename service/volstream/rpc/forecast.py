@@ -64,7 +64,9 @@ def prepare(
         points = np.array(request.points)
         if grid_size and not len(points):
             points = np.linspace(law.quantile(0.001), law.quantile(0.999), grid_size)
-        for point, pdf, cdf in zip(points.tolist(), law.pdf(points).tolist(), law.cdf(points).tolist(), strict=True):
+        for point, pdf, cdf in zip(
+            points.tolist(), law.pdf(points).tolist(), law.cdf(points).tolist(), strict=True
+        ):
             reply.density.add(value=point, pdf=pdf, cdf=cdf)
         return reply
 

@@ -20,7 +20,9 @@ _LEAST_COVERED = 0.8
 
 
 def estimate(asset: Asset, partition: int, is_split: bool) -> pb.Estimate:
-    volatility, low, high, ahead, log_score, pit, jump, count, time, sequence, flags, *_ = asset.group.ledger.item(asset.slot)
+    volatility, low, high, ahead, log_score, pit, jump, count, time, sequence, flags, *_ = (
+        asset.group.ledger.item(asset.slot)
+    )
     flags |= health.SPLIT * is_split
     periods, scored = asset.rule.periods_per_year, pit == pit
     return pb.Estimate(
@@ -48,7 +50,7 @@ def _known(value: float) -> float | None:
 
 
 def history(points: Records, last_count: int) -> list[pb.HistoryPoint]:
-    jumps = "jump_probability" in points.dtype.names
+    jumps = "jump_probability" in (points.dtype.names or ())
     rows = enumerate(points.tolist(), start=last_count - len(points) + 1)
     return [
         pb.HistoryPoint(
@@ -68,7 +70,10 @@ def history(points: Records, last_count: int) -> list[pb.HistoryPoint]:
 
 
 def suspects(asset: Asset) -> list[pb.SuspectTick]:
-    return [pb.SuspectTick(count=s.count, time_unix_nanos=s.time, log_return=s.value, verdict=s.verdict) for s in asset.suspects]
+    return [
+        pb.SuspectTick(count=s.count, time_unix_nanos=s.time, log_return=s.value, verdict=s.verdict)
+        for s in asset.suspects
+    ]
 
 
 def parameter_version(encoded: bytes) -> pb.ParameterVersion:

@@ -72,8 +72,14 @@ def reject_tick(tick: Tick, refusal: Refusal) -> Rejection:
 
 def _extras(high: float | None, low: float | None, regressors: Mapping[str, float | None] | None) -> Extras:
     extras = dict(regressors or {})
-    if len(extras) > limits.REGRESSORS_PER_TICK or any(abs(value or 0) > limits.LARGEST_RETURN for value in extras.values()):
-        raise Refusal("bad_value", f"a tick may have {limits.REGRESSORS_PER_TICK} regressors, each up to {limits.LARGEST_RETURN:g} in size")
+    if len(extras) > limits.REGRESSORS_PER_TICK or any(
+        abs(value or 0) > limits.LARGEST_RETURN for value in extras.values()
+    ):
+        raise Refusal(
+            "bad_value",
+            f"a tick may have {limits.REGRESSORS_PER_TICK} regressors, "
+            f"each up to {limits.LARGEST_RETURN:g} in size",
+        )
     # Vendors fill in a bar that had no trade with zeros or equal values. Such a bar has no range.
     if high and low and 0 < low < high < math.inf:
         extras["range"] = math.log(high) - math.log(low)

@@ -14,7 +14,6 @@ from volkernels.likelihood.maximise import maximise
 from volkernels.likelihood.space import CannotFit
 from volkernels.models import get_model
 from volstream.baskets.estimation import BasketJob, estimate_basket
-from volstream.engine.refits import RefitJob, refit
 from volstream.workers.jobs import LENGTH, Job, Reply
 
 
@@ -27,7 +26,9 @@ def _read_jobs(jobs: "queue.SimpleQueue[bytes]") -> None:
 
 def _answer(job: Job) -> Reply:
     try:
-        return Reply(msgspec.msgpack.encode(estimate_basket(job) if isinstance(job, BasketJob) else job.run()))
+        return Reply(
+            msgspec.msgpack.encode(estimate_basket(job) if isinstance(job, BasketJob) else job.run())
+        )
     except CannotFit as error:
         return Reply(declined=str(error))
     except Exception as error:
