@@ -75,7 +75,8 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     model: Annotated[
         str,
         _about(
-            f"of assets that no rule matches; empty means {DAEMON_MODEL}, or {DEFAULT_MODEL} if fix pins only its parameters"
+            f"of assets that no rule matches; empty means {DAEMON_MODEL}, "
+            f"or {DEFAULT_MODEL} if fix pins only its parameters"
         ),
     ] = ""
     fix: Annotated[dict[str, float], _about("parameters pinned for those assets")] = {}
