@@ -14,8 +14,9 @@ function extent(values, margin) {
 function ticks([low, high], most) {
   const least = (high - low) / most, power = 10 ** Math.floor(Math.log10(least));
   const step = [1, 2, 5, 10].map((k) => k * power).find((size) => size >= least) ?? least;
-  const first = Math.ceil(low / step);
-  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, k) => (first + k) * step);
+  const first = Math.ceil(low / step), length = Math.floor(high / step) - first + 1;
+  if (length < 2 && most < 10) return ticks([low, high], most + 1); // one number gives no scale
+  return Array.from({ length }, (_, k) => (first + k) * step);
 }
 
 export class Plot {

@@ -71,7 +71,8 @@ function parametersCard({ parameters, pinned, versions, estimate, refit_error: e
     const title = `${name} = ${number(value)}${pinned.includes(name) ? " (pinned)" : ""}`;
     const known = versions.filter((version) => version.version > 0 && name in version.parameters);
     if (!known.length) return html("div", {}, title);
-    const xs = known.flatMap((version, k) => [version.from_count, known[k + 1]?.from_count ?? estimate.count]);
+    const end = Math.max(estimate.count, known.at(-1).from_count + 1); // so that a new version has some width
+    const xs = known.flatMap((version, k) => [version.from_count, known[k + 1]?.from_count ?? end]);
     const steps = (errors) => known.flatMap((version) =>
       Array(2).fill(version.parameters[name] + errors * (version.standard_errors[name] ?? 0)));
     const plot = new Plot({ label: name, width, height: 80, xs, ys: [...steps(-1), ...steps(1)] });

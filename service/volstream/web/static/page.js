@@ -85,7 +85,8 @@ function showTable({ daemon, counts, gap, warnings, matches, rows }) {
   const offset = Number(view.get("offset"));
   if (offset && !rows.length) return change({ offset: 0 });
   showRows(rows);
-  const nothing = FILTERS.some((name) => view.has(name)) ? "Nothing matches" : "No tick has arrived yet";
+  const empty = FILTERS.some((name) => view.has(name)) ? "Nothing matches" : "No tick has arrived yet";
+  const nothing = Object.keys(counts).length ? empty : "Loading";
   byId("range").textContent = matches ? `${whole(offset + 1)}–${whole(offset + rows.length)} of ${whole(matches)}` : nothing;
   byId("previous").disabled = !offset;
   byId("next").disabled = offset + rows.length >= matches;
