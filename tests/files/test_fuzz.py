@@ -87,9 +87,10 @@ def test_a_number_does_not_depend_on_its_neighbours(cell, mark):
 @given(
     st.datetimes(datetime.datetime(1700, 1, 1), datetime.datetime(2199, 1, 1)),
     st.sampled_from([("%Y-%m-%d", ""), ("%d/%m/%Y", "dmy"), ("%m-%d-%Y", "mdy"), ("%a %d %B %Y", "")]),
-    st.sampled_from([" %H:%M:%S.%f", " %I:%M:%S.%f %p", " %H:%M:%S,%f+00:00"]),
+    st.sampled_from([" %H:%M:%S", " %H:%M:%S.%f", " %I:%M:%S.%f %p", " %H:%M:%S,%f+00:00"]),
 )
 def test_times_round_trip(moment, day, clock):
+    moment = moment if "%f" in clock else moment.replace(microsecond=0)
     assert dates.parse([moment.strftime(day[0] + clock)], day[1]).view("datetime64[ns]")[0] == np.datetime64(
         moment
     )

@@ -13,7 +13,8 @@ from volstream.files import dates, headers, numbers
 from volstream.files.layout import Column, Layout
 from volstream.files.options import MOST_ROWS, MOST_VALUES, FileError, Options
 
-_CELLS_PER_PIECE = 100_000
+_ROWS_PER_PIECE = 300
+"""Few, so that they are freed before the garbage collector moves them to its costly old generation."""
 _Piece = list[tuple[int, list[str]]]
 
 
@@ -140,7 +141,7 @@ def read_cells(
     codes: dict[str, int] = {}
     footer: list[int] = []
     total = 0
-    while piece := list(itertools.islice(rows, max(_CELLS_PER_PIECE // len(layout.columns), 200))):
+    while piece := list(itertools.islice(rows, _ROWS_PER_PIECE)):
         total += len(piece)
         if total > MOST_ROWS or total * len(wanted) > MOST_VALUES:
             raise FileError(f"it has more than {MOST_ROWS:,} rows or {MOST_VALUES:,} values; split it")

@@ -42,6 +42,7 @@ _CLOCK = re.compile(
     r"?(?:z|utc|gmt)? ?([-+]\d\d(?::?\d\d)?)?$"
 )
 _PLAIN_ISO = re.compile(r"((1[7-9]|2[01])\d\d-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?Z?)?\n)*+", re.ASCII)
+_PLAIN_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
 _PLAIN_EPOCH = re.compile(r"([1-8]\d{9}(\d{3})?\n)*+", re.ASCII)
 """In seconds or milliseconds."""
 _EXCEL_EPOCH = -25569
@@ -56,7 +57,6 @@ def _year(digits: str) -> int:
     return latest - (latest - int(digits)) % 100
 
 
-@functools.lru_cache(maxsize=4096)  # intraday rows share their day
 def _day(text: str, order: str) -> str:
     """As ISO. Only all-numeric dates that do not start with a four-digit year depend on `order`."""
     text = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
@@ -139,6 +139,19 @@ def depends_on_order(cell: str) -> bool:
     return parse_one(cell) == UNREADABLE and is_date(cell)
 
 
+_remembered = functools.lru_cache(maxsize=2**17)(parse_one)
+
+
+def _parse_in_parts(cell: str, order: str, count: Count) -> int:
+    """Days and times of day recur, so each is parsed once."""
+    day, _, clock = cell.rpartition(" ")
+    if day and _PLAIN_CLOCK.fullmatch(clock):
+        midnight, since = _remembered(day + " 00:00", order), _remembered("1970-01-01 " + clock)
+        if UNREADABLE not in (midnight, since) and midnight + since < 2**63:
+            return midnight + since
+    return parse_one(cell, order, count)
+
+
 def parse(cells: Sequence[str], order: str, count: Count = None) -> Ints:
     joined = "\n".join(cells) + "\n"
     if _PLAIN_ISO.fullmatch(joined) and len(plain := joined.replace("Z", "").split("\n")[:-1]) == len(cells):
@@ -147,7 +160,7 @@ def parse(cells: Sequence[str], order: str, count: Count = None) -> Ints:
     if count is None and _PLAIN_EPOCH.fullmatch(joined) and joined.count("\n") == len(cells):
         stamps = np.array(cells, np.int64)
         return stamps * np.where(stamps < 10**11, 10**9, 10**6)
-    known = {cell: parse_one(cell, order, count) for cell in set(cells)}
+    known = {cell: _parse_in_parts(cell, order, count) for cell in set(cells)}
     return np.array([known[cell] for cell in cells], np.int64)
 
 

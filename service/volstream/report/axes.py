@@ -7,7 +7,7 @@ import numpy as np
 
 from volkernels.arrays import Floats, Ints
 
-_MOST_TIME_TICKS = 9
+_MOST_TIME_TICKS, _LETTERS_ACROSS = 9, 125
 _TIME_STEPS = {
     "s": (1, 5, 15, 30),
     "m": (1, 5, 15, 30, 60, 180, 360, 720),
@@ -66,9 +66,11 @@ def timeline(times: Ints | None, size: int) -> Axis:
     ticks: dict[float, str] = {}
     for moment in _round_times(moments[0], moments[-1]):
         place = int(moments.searchsorted(moment))
-        if moment >= moments[0] and place + 1 - max(ticks, default=-size) > size / 12:
-            # A round time may fall in a gap, so the label is that of the return after it.
-            ticks[place + 1] = str(moments[place].astype(moment.dtype)).replace("T", " ")
+        # A round time may fall in a gap, so the label is that of the return after it.
+        label = str(moments[place].astype(moment.dtype)).replace("T", " ")
+        has_room = place + 1 - max(ticks, default=-size) > size * (len(label) + 1) / _LETTERS_ACROSS
+        if moment >= moments[0] and has_room:
+            ticks[place + 1] = label
     if all(" " in label for label in ticks.values()):
         day = str(moments[0].astype("datetime64[D]"))
         short = {at: label[11:] if label.startswith(day) else label[5:] for at, label in ticks.items()}

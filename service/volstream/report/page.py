@@ -119,7 +119,7 @@ def _shapes(diagnosis: Diagnosis) -> str:
         figure(
             squares,
             "Squared returns: the sample (bars) and the model (line). Kurtosis is "
-            f"{diagnosis.sample_kurtosis:.1f} in the sample and {diagnosis.implied_kurtosis:.1f} in the model.",
+            f"{diagnosis.sample_kurtosis:.1f} in the sample and {diagnosis.implied_kurtosis:.1f} implied.",
         ),
     ]
     for title, values in (("Residuals", found), ("Squared residuals", found**2)):
@@ -144,8 +144,8 @@ def _tests(diagnosis: Diagnosis) -> str:
         if p_value < words.LEVEL:
             rejected.append(words.test_name(name))
     about = (
-        f"{len(rejected)} of {len(rows)} tests reject the model at the {words.LEVEL:.0%} level. A right model "
-        "fails one now and then by chance, and a long series exposes even small faults."
+        f"{len(rejected)} of {len(rows)} tests reject the model at the {words.LEVEL:.0%} level. A right "
+        "model fails one now and then by chance, and a long series exposes even small faults."
     )
     header = "Test", "Statistic", "p-value", "What it means"
     return section("Residual tests", paragraph(about), table(header, rows, range(1, 3), rejected))
