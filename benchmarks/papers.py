@@ -303,7 +303,7 @@ def beside(ours, published):
     cells = []
     for name, (value, error) in published.items():
         gap = (ours[name] - value) / error
-        cells.append(f"{name} {ours[name]:.4g} / {value:.4g}" + f" [{gap:+.1f}]" * (abs(gap) > 2))
+        cells.append(f"{name} {ours[name]:.4g} / {value:.4g}" + f" [{gap:+.1f}]" * bool(abs(gap) > 2))
     return ", ".join(cells)
 
 

@@ -58,7 +58,11 @@ def kernel(function: Function) -> Function:
 
 
 def vector_kernel(function: Function) -> Function:
-    """Compile with reordered sums, so that loops vectorise. Every input must be finite."""
+    """Compile with reordered sums, so that loops vectorise. Every input must be finite.
+
+    Call it from Python only. A kernel that called it would hold a second copy, optimised again, and the
+    last bit would depend on whether a process had compiled that kernel or loaded it. Use `inline` there.
+    """
     return _cached(function, fastmath=True)
 
 

@@ -1,12 +1,15 @@
 import itertools
 import math
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support.data import calm
+from tests.support.data import ROOT, calm
 from tests.support.simulate import simulate
 from tests.support.ticks import TRUTH, engine_ticks, fingerprint, market, ticks_of
 from volkernels.likelihood.space import CannotFit
@@ -114,3 +117,16 @@ def test_a_backlog_is_merged_and_starves_nobody():
         queue.add("noisy", urgent=True)
         served.append(queue.pop())
     assert served == ["noisy", "a", "noisy", "b", "noisy", "c"]
+
+
+def test_a_process_that_compiles_gives_the_bits_of_one_that_loads_the_cache(tmp_path):
+    script = (
+        "import hashlib; from tests.support.ticks import *; "
+        "estimates = Engine(Settings()).apply(engine_ticks(market(200, 100)), 0.0).estimates[0]; "
+        "print(hashlib.sha256(estimates.tobytes()).hexdigest())"
+    )
+    environment = os.environ | {"VOLSTREAM_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment) for _ in range(2)
+    )
+    assert first == second

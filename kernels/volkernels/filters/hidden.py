@@ -11,7 +11,7 @@ import numpy as np
 
 from volkernels.arrays import ONE, ZERO, Floats, Record, Singles, f32
 from volkernels.filters.marginal import Bells, scatter
-from volkernels.jit import vector_kernel
+from volkernels.jit import inline
 from volkernels.models.base import Dynamics
 from volkernels.simd.functions import log
 from volkernels.simd.instructions import maximum, minimum
@@ -34,7 +34,7 @@ def matrices(dynamics: Dynamics) -> Floats:
     )
 
 
-@vector_kernel
+@inline
 def _condition(own: Floats, parents: int, work: Singles) -> float:
     """Split the next state's covariance, in the scratch matrix, into h and the rest given h."""
     joint, rest = own[_SCRATCH], own[COVARIANCE]
@@ -47,7 +47,7 @@ def _condition(own: Floats, parents: int, work: Singles) -> float:
     return math.sqrt(joint[0, 0])
 
 
-@vector_kernel
+@inline
 def start(own: Floats, sd: float, work: Singles) -> None:
     """Prepare `gather` for a first draw of particles, from one parent.
 
@@ -61,7 +61,7 @@ def start(own: Floats, sd: float, work: Singles) -> None:
     _condition(own, 0, work)
 
 
-@vector_kernel
+@inline
 def predict(own: Floats, cloud: Record, means: Singles, observed: bool, work: Singles) -> float:
     """Replace each parent's `step_mean` by the mean of its next h. Gives the standard deviation of that."""
     transition, size = own[_TRANSITION], len(own[0])
@@ -84,7 +84,7 @@ def predict(own: Floats, cloud: Record, means: Singles, observed: bool, work: Si
     return _condition(own, cloud.size, work)
 
 
-@vector_kernel
+@inline
 def gather(own: Floats, cloud: Record, bells: Bells, means: Singles, work: Singles) -> None:
     """Give the new particles their means, and add the spread among each one's parents to the covariance."""
     hidden, parents, totals, tilted = len(means), bells.parents, work[-2], work[-1]
@@ -115,7 +115,7 @@ def gather(own: Floats, cloud: Record, bells: Bells, means: Singles, work: Singl
             means[a, j] += own[COVARIANCE, a + 1, 0] * (cloud.origin + cloud.spacing * j)
 
 
-@vector_kernel
+@inline
 def _covariance(weights: Singles, x: Singles, y: Singles, size: int) -> float:
     total = sum_x = sum_y = sum_xy = 0.0
     for i in range(size):

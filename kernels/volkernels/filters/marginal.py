@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volkernels.arrays import ZERO, Record, Singles, f32
-from volkernels.jit import inline, vector_kernel
+from volkernels.jit import inline
 from volkernels.models.base import Equations
 from volkernels.simd.functions import NEGLIGIBLE_LOG, log
 from volkernels.simd.instructions import LANES, add_bell, exp, maximum, minimum
@@ -49,7 +49,7 @@ def _position(cloud: Record, j: int) -> float:
     return f32(cloud.origin) + f32(cloud.spacing) * f32(np.int32(j))
 
 
-@vector_kernel
+@inline
 def weigh(
     model: Equations, cloud: Record, log_weights: Singles, z: float, work: Singles
 ) -> tuple[float, float]:
@@ -67,7 +67,7 @@ def weigh(
     return total, tail / total
 
 
-@vector_kernel
+@inline
 def skip(model: Equations, cloud: Record, log_weights: Singles, work: Singles) -> None:
     """Take the place of `weigh` when the return is missing."""
     for j in range(cloud.size):
@@ -75,7 +75,7 @@ def skip(model: Equations, cloud: Record, log_weights: Singles, work: Singles) -
         work[2, j] = model.idle_mean(_position(cloud, j))
 
 
-@vector_kernel
+@inline
 def normalise(
     model: Equations, cloud: Record, z: float, work: Singles
 ) -> tuple[float, float, float, float, float]:
@@ -129,7 +129,7 @@ def _quantile(weights: Singles, size: int, first: int, direction: int) -> float:
     return j + direction * (share - 0.5 - min(max(rate, -2.0), 2.0) / 24)
 
 
-@vector_kernel
+@inline
 def band(model: Equations, cloud: Record, z: float, work: Singles) -> tuple[float, float]:
     """The 5% and 95% quantiles of volatility."""
     low = cloud.origin + cloud.spacing * _quantile(work[1], cloud.size, 0, 1)
@@ -182,7 +182,7 @@ def scatter(bells: Bells, log_weights: Singles, centres: Singles, sums: Singles)
                 add_bell(sums, start, log_weights[i] + _HEADROOM, f32(start) - centres[i], bells.curvature)
 
 
-@vector_kernel
+@inline
 def propagate(
     model: Equations,
     cloud: Record,

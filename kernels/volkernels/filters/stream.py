@@ -100,7 +100,7 @@ def _act_on(verdict: int, state: Record, row: Floats, estimate: Record) -> float
     return 0.0
 
 
-@kernel
+@inline
 def _start(model: Equations, rows: Rows, slot: int, mean: float, sd: float, work: Singles) -> None:
     state, means = rows.states[slot], rows.hidden_means[slot]
     shift = uniform(state.key, state.count - 1)
@@ -111,7 +111,7 @@ def _start(model: Equations, rows: Rows, slot: int, mean: float, sd: float, work
         hidden.gather(rows.matrices[slot], state, bells, means, work)
 
 
-@kernel
+@inline
 def _weigh(
     model: Equations, state: Record, row: Floats, weights: Singles, y: float, work: Singles
 ) -> tuple[float, float]:

@@ -170,7 +170,7 @@ class SkewedStudent:
     def draw(self, params: Params, size: int, rng: np.random.Generator) -> Floats:
         (mean, sd), skew = self._mean_and_sd(params), params["skew"]
         stretch = np.where(rng.random(size) < (1 - skew) / 2, skew - 1, 1 + skew)
-        return (stretch * np.abs(Student().draw(params, size, rng)) - mean) / sd
+        return np.asarray((stretch * np.abs(Student().draw(params, size, rng)) - mean) / sd)
 
     def quantiles(self, params: Params, levels: Floats) -> Floats:
         (mean, sd), skew = self._mean_and_sd(params), params["skew"]

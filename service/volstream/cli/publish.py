@@ -3,20 +3,24 @@
 import asyncio
 import itertools
 import logging
+import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 
+import grpc
 import numpy as np
 
 from volstream.cli.output import progress
 from volstream.cli.reading import in_time_order, read
 from volstream.cli.remote import connect
 from volstream.cli.serve import settings_of
+from volstream.client.blocking import Client
 from volstream.files.reader import Dataset
 from volstream.settings import Settings
+from volstream.v1.service_pb2 import PublishRequest
 from volstream.v1.ticks_pb2 import Tick, TickBatch
 
-_TICKS_PER_ROUND = 2000
+_TICKS_PER_ROUND, _START_ATTEMPTS = 2000, 20
 
 
 def ticks_of(dataset: Dataset, report: Callable[[float], None] = lambda share: None) -> Iterator[Tick]:
@@ -27,8 +31,8 @@ def ticks_of(dataset: Dataset, report: Callable[[float], None] = lambda share: N
         part = slice(first, first + _TICKS_PER_ROUND)
         for owner, place in zip(owners[part].tolist(), places[part].tolist(), strict=True):
             series = dataset.series[owner]
-            time = None if series.times is None else series.times.item(place)
-            tick = Tick(asset=series.name, time_unix_nanos=time, log_return=series.returns.item(place))
+            stamp = None if series.times is None else series.times.item(place)
+            tick = Tick(asset=series.name, time_unix_nanos=stamp, log_return=series.returns.item(place))
             if series.bars is not None:
                 tick.extras.high, tick.extras.low = series.bars[place].tolist()
             for name, values in series.regressors.items():
@@ -59,6 +63,18 @@ async def _to_kafka(ticks: Iterator[Tick], settings: Settings) -> None:
         ) from None
 
 
+def _wait_for_start(client: Client) -> None:
+    """A script may publish straight after it starts the daemon. A lasting failure shows in the next call."""
+    for _ in range(_START_ATTEMPTS):
+        try:
+            client.call("Publish", PublishRequest())
+            return
+        except grpc.RpcError as error:
+            if "Connection refused" not in (error.details() or ""):
+                return
+        time.sleep(0.25)
+
+
 def publish_command(options: Namespace) -> None:
     settings, dataset = settings_of(options), read(options)
     total = sum(len(series.returns) for series in dataset.series)
@@ -70,6 +86,7 @@ def publish_command(options: Namespace) -> None:
             outcome = f"to the topic {settings.topic}"
         else:
             with connect(options) as client:
+                _wait_for_start(client)
                 receipt = client.publish(ticks_of(dataset, report))
             rejected = "".join(
                 f", {count:,} rejected as {reason}" for reason, count in sorted(receipt.rejected.items())
