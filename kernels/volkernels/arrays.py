@@ -1,6 +1,6 @@
 """Names for the array types that kernels exchange."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -22,3 +22,8 @@ def with_rows(rows: Records, count: int) -> Records:
     longer = np.zeros((count, *rows.shape[1:]), rows.dtype)
     longer[: len(rows)] = rows
     return longer
+
+
+def joined(parts: Sequence[Records]) -> Records:
+    """Like `np.concatenate` on rows of one type, without its slow comparison of their fields."""
+    return np.frombuffer(bytearray().join(part.tobytes() for part in parts), parts[0].dtype)

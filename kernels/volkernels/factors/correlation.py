@@ -51,9 +51,11 @@ class Correlations:
         own = (z - self.loadings @ mean) ** 2 + np.einsum(
             "ik,ik->i", self.loadings @ covariance, self.loadings
         )
-        self.own += seen * (_OWN_GAIN * (own - self.own) + _REVERSION * (self.usual_own - self.own))
+        self.own = self.own + seen * (_OWN_GAIN * (own - self.own) + _REVERSION * (self.usual_own - self.own))
         moved = _FACTOR_GAIN * (np.outer(mean, mean) + covariance - self.factor_covariance)
-        self.factor_covariance += moved + _REVERSION * (np.eye(len(mean)) - self.factor_covariance)
+        self.factor_covariance = (
+            self.factor_covariance + moved + _REVERSION * (np.eye(len(mean)) - self.factor_covariance)
+        )
 
     def times(self, vector: Floats) -> Floats:
         """The correlation matrix times a vector."""

@@ -96,8 +96,10 @@ class Portfolio:
             self.tick_volatility = np.where(ticked, next_volatility, self.tick_volatility)
             self.idle = np.where(ticked, 0.0, self.idle + 1)
             held = (self.tick_volatility > 0) & (self.idle <= DROPPED_AFTER)
-            self.age += held
-            self.tick_rate += held * (ticks - self.tick_rate) / np.clip(self.age, 1, _RATE_MEMORY)
+            self.age = self.age + held
+            self.tick_rate = self.tick_rate + held * (ticks - self.tick_rate) / np.clip(
+                self.age, 1, _RATE_MEMORY
+            )
             exposures = held * self.weights * self.tick_volatility * np.sqrt(self.tick_rate)
             parts = exposures * self.correlations.times(exposures)
             self.contributions = parts / math.sqrt(max(parts.sum(), 1e-300))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from volkernels.arrays import Floats
 
 MOST_FACTORS = 8
-_COARSE = 0.05
+_COARSE, _CLEAR_FALL = 0.05, 1.5
 
 
 def _log_squares(returns: Floats) -> tuple[Floats, NDArray[np.bool_]]:
@@ -49,7 +49,8 @@ def _spectra(x: Floats, lags: int) -> tuple[Floats, Floats, Floats]:
 def _choose_factors(values: Floats) -> int:
     """Where the eigenvalues at frequency 0, at which volatility lives, fall most steeply."""
     low = np.maximum(values[0], 1e-12)
-    return int(np.argmax(low[:-1] / low[1:])) + 1 if len(low) > 1 else 1
+    falls = np.append(low[:-1] / low[1:], 0)
+    return int(falls.argmax()) + 1 if falls.max() > _CLEAR_FALL else 1
 
 
 def average_variance(returns: Floats, weights: Floats, factors: int | None = None) -> tuple[Floats, int]:

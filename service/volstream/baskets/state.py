@@ -1,11 +1,11 @@
 """A basket's numbers after some period. They follow from its members' histories, so none is stored."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volkernels.arrays import Floats, Ints, Records
+from volkernels.arrays import Floats, Ints, Records, joined
 from volkernels.factors.live import LiveBasket
 from volkernels.factors.portfolio import Periods, Portfolio
 
@@ -22,7 +22,8 @@ def points(numbers: Ints, tracked: Records, forecasts: Floats) -> Records:
     rows = np.empty(len(numbers), POINT)
     rows["number"], rows["portfolio_volatility"] = numbers, forecasts[:, 0]
     for name in ("average_variance", "factor", "fresh_weight", "covered_weight"):
-        rows[name] = np.nan_to_num(tracked[name])
+        rows[name] = tracked[name]
+    rows["average_variance"][np.isnan(tracked["average_variance"])] = 0
     return rows
 
 
@@ -39,6 +40,8 @@ class BasketState:
         """The state some periods later. This one stays as it is."""
         if not len(numbers):
             return self
-        live, portfolio = copy.deepcopy((self.live, self.portfolio))
+        live = replace(self.live, factor=self.live.factor.copy(), members=self.live.members.copy())
+        portfolio = copy.copy(self.portfolio)  # it replaces its arrays, and never writes to them
+        portfolio.correlations = copy.copy(portfolio.correlations)
         added = points(numbers, live.advance(periods.returns), portfolio.advance(periods))
-        return BasketState(self.length, live, portfolio, np.concatenate([self.path, added]))
+        return BasketState(self.length, live, portfolio, joined([self.path, added]))

@@ -6,7 +6,7 @@ a closed period, like a turning point, calls for a new estimate; until then the 
 
 import numpy as np
 
-from volkernels.arrays import Ints
+from volkernels.arrays import Ints, joined
 from volstream.baskets.alignment import align
 from volstream.baskets.estimation import turning_point
 from volstream.baskets.state import BasketState
@@ -65,10 +65,25 @@ class Tracker:
             return
         in_time = columns.ticks["time"] // self.state.length > self._last_closed()
         self.wants_estimate |= not in_time.all()
+        if self._is_complete(columns):
+            self._closed, self._members, self._ticks = self.state, self._members[:0], self._ticks[:0]
         self._members = np.concatenate([self._members, columns.indices()[in_time]])
-        self._ticks = np.concatenate([self._ticks, columns.ticks[in_time]])
+        self._ticks = joined([self._ticks, columns.ticks.compress(in_time)])
         self._note(columns)
         self._advance()
+
+    def _is_complete(self, columns: Columns) -> bool:
+        """Whether every member of the open periods has moved past them, so that they can close as
+        they are.
+        """
+        if (
+            not len(self._ticks)
+            or columns.ticks["time"].min() // self.state.length <= self.state.path["number"][-1]
+        ):
+            return False
+        waiting = self._latest > self._last_closed()
+        waiting[columns.indices()] = False
+        return not waiting.any()
 
     def _advance(self) -> None:
         of_ticks: Ints = self._ticks["time"] // self.state.length
@@ -81,5 +96,5 @@ class Tracker:
             self._closed = self._closed.after(numbers[:closing], periods.rows(0, closing))
             self.state = self._closed.after(numbers[closing:], periods.rows(closing))
             still_open = of_ticks >= numbers[closing]
-            self._members, self._ticks = self._members[still_open], self._ticks[still_open]
+            self._members, self._ticks = self._members[still_open], self._ticks.compress(still_open)
         self.wants_estimate |= turning_point(self.state.path["number"]) > self._estimated_rows

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volkernels.arrays import Ints, Records
+from volkernels.arrays import Ints, Records, joined
 from volstream.engine.engine import Engine
 
 COPY = np.dtype(
@@ -21,7 +21,7 @@ class Columns(NamedTuple):
 
     @staticmethod
     def join(parts: Iterable["Columns"]) -> "Columns":
-        return Columns(*map(np.concatenate, zip((np.empty(0, COPY), np.empty(0, TICK)), *parts, strict=True)))
+        return Columns(*map(joined, zip((np.empty(0, COPY), np.empty(0, TICK)), *parts, strict=True)))
 
     def indices(self) -> Ints:
         """Of each tick's asset."""
