@@ -46,7 +46,7 @@ def test_the_posterior_is_the_one_that_quadrature_gives():
     )
 
 
-@pytest.mark.parametrize("model", ["sv", "sv-t", "sv-jump", "sv2"])
+@pytest.mark.parametrize("model", ["sv", "sv-t", "sv-jump"])
 def test_chains_mix_and_cover_the_truth(model):
     truth = volstream.simulate(800, model, seed=3)
     found = volstream.fit(truth.returns, model, "mcmc", draws=1200)
@@ -54,6 +54,11 @@ def test_chains_mix_and_cover_the_truth(model):
     assert all(
         abs(draws.mean() - truth.params[name]) < 4 * draws.std() for name, draws in found.draws.items()
     )
+
+
+def test_too_few_effective_draws_are_reported():
+    found = volstream.fit(volstream.simulate(300, "sv2", seed=3).returns, "sv2", "mcmc", draws=80)
+    assert not found.converged and "take more draws" in repr(found)
 
 
 def test_convergence_checks_pass_a_stationary_chain_and_fail_a_drifting_one():

@@ -91,7 +91,9 @@ class FitResult(Result):
             f"log-likelihood {self.loglik:.2f} ± {self.loglik_error:.2f}, "
             f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
         ]
-        problem = "the chains disagree; take more draws" if self.draws else "the search did not converge"
+        problem = (
+            "the chains have not mixed; take more draws" if self.draws else "the search did not converge"
+        )
         return "\n".join(lines + [f"Warning: {problem}."] * (not self.converged))
 
 
@@ -108,7 +110,7 @@ def _bayes(
     found = maximise(space.model, returns, design=design, fixed=means, key=key)
     checks = {name: _checks(draws) for name, draws in posterior.draws.items()}
     stderr = {name: float(draws.std(ddof=1)) for name, draws in posterior.draws.items()}
-    converged = all(check["r_hat"] < 1.05 for check in checks.values())
+    converged = all(check["r_hat"] < 1.05 and check["ess"] > 100 for check in checks.values())
     summary = found.params, stderr, found.loglik, found.loglik_error, space.series.observations, converged
     draws = {name: draws.ravel() for name, draws in posterior.draws.items()}
     return FitResult(space.model.name, "mcmc", *summary, None, draws, checks, *posterior.volatility)
