@@ -62,7 +62,7 @@ def resident_mib(daemon):
 
 def restore(broker, daemons, assets, periods):
     topic, rng = broker.create(), np.random.default_rng(0)
-    flags = *broker.flags(topic), "--no-refit", "--snapshot-interval", 3600
+    flags = *broker.flags(topic), "--no-refit", "--snapshot-interval", 10
     daemon = daemons(*flags)
     one = json.dumps([{"return": y} for y in (0.01 * rng.standard_normal(periods)).round(5).tolist()])
     broker.send(
@@ -71,6 +71,8 @@ def restore(broker, daemons, assets, periods):
         **{"compression.type": "lz4", "queue.buffering.max.kbytes": 2**21},
     )
     eventually(lambda: daemon.metric("ticks_total") == assets * periods, 900, 1)
+    loaded_at = time.monotonic()
+    eventually(lambda: daemon.metric("snapshot_age_seconds") < time.monotonic() - loaded_at, 120, 0.5)
     filled = resident_mib(daemon)
     daemon.end()
     daemon = daemons(*flags)
