@@ -28,9 +28,10 @@ SUSPECTS = 64
 """Listed for each asset."""
 REGRESSORS_PER_TICK = 64
 REJECTED_PAYLOAD_BYTES = 64 * 1024
+UNSAVED_TICKS = 2_000_000
 UNSAVED_REJECTIONS = 20_000
 UNSAVED_REJECTION_BYTES = 16 * 1024 * 1024
-"""Past either, ingestion waits for a snapshot to save them."""
+"""Past any of the three, ingestion waits for a snapshot to save them."""
 STORED_REJECTIONS = 10_000
 """Rows of the embedded table of rejected records."""
 HTTP_CONNECTIONS = 256

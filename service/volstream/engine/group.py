@@ -78,6 +78,7 @@ class Group:
         self.assets[asset.slot] = None
         for rows in (self.ledger, self.feeds, self.patterns, self.memories):
             rows[asset.slot] = 0
+        self.history.clear(asset.slot)
         self._free.append(asset.slot)
 
     def occupied(self) -> Ints:

@@ -1,16 +1,15 @@
-"""Each asset's latest ticks, with what was served after them, in ring buffers."""
+"""Each asset's latest ticks, with what was served after them."""
 
 import functools
-import mmap
-from collections.abc import Iterator
+import itertools
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volkernels.arrays import Floats, Ints, Records
 from volkernels.jit import kernel
 from volkernels.models.base import Model
+from volstream.engine.chunks import CHUNK_TICKS, pack, unpack
 
 _POINT = [
     ("time", "<i8"),
@@ -26,7 +25,7 @@ _POINT = [
 ]
 POINT = np.dtype(_POINT)
 BAND_UNIT = 1e-3
-_SLAB = 1024
+_GROWTH = 64
 
 
 def carried_field(column: str) -> str:
@@ -81,51 +80,92 @@ def points(
     return rows
 
 
+@kernel
+def _append(rings: Records, ends: Ints, slots: Ints, numbers: Ints, rows: Records, filled: Records) -> None:
+    """`filled` receives a copy of each ring at the moment that it holds a whole chunk."""
+    count = 0
+    for k in range(len(slots)):
+        ring, place = rings[slots[k]], numbers[k] % CHUNK_TICKS
+        ends[slots[k]] = numbers[k] + 1
+        for word in range(rows.shape[1]):
+            ring[place, word] = rows[k, word]
+        if place == CHUNK_TICKS - 1:
+            for point in range(CHUNK_TICKS):
+                for word in range(rows.shape[1]):
+                    filled[count, point, word] = ring[point, word]
+            count += 1
+
+
 class History:
-    """Ticks are numbered from 0 for each asset; tick n sits at n modulo the window."""
+    """Ticks are numbered from 0 for each asset, and tick n belongs to chunk n // CHUNK_TICKS.
+
+    A ring holds each asset's latest CHUNK_TICKS. Every whole chunk that reaches into the window is kept
+    packed, as the very bytes that a snapshot stores.
+    """
 
     def __init__(self, window: int, dtype: np.dtype[Any]) -> None:
         self.window, self.dtype = window, dtype
-        # NumPy copies opaque rows many times faster than rows with fields.
-        self._opaque = np.dtype((np.void, dtype.itemsize))
-        self._slabs: list[Records] = []
+        self.chunks: list[dict[int, bytes]] = []
+        """For each slot, by number, oldest first."""
+        # NumPy copies plain words many times faster than rows with fields.
+        self._rings = np.zeros((0, CHUNK_TICKS, dtype.itemsize // 4), np.uint32)
+        self._ends = np.zeros(0, np.int64)
+
+    def _words(self, rows: Records) -> Records:
+        return rows.view(np.uint32).reshape(len(rows), self._rings.shape[2])
+
+    def _points(self, words: Records) -> Records:
+        return np.frombuffer(words, self.dtype)
 
     def reserve(self, slots: int) -> None:
-        while len(self._slabs) * _SLAB < slots:
-            # Anonymous pages cost nothing until they are written, and growing copies nothing.
-            memory = mmap.mmap(-1, _SLAB * self.window * self.dtype.itemsize, flags=mmap.MAP_PRIVATE)
-            self._slabs.append(np.frombuffer(memory, self._opaque))
+        if slots > len(self._ends):
+            # In place, which spares a second copy of a large array. No view of these outlives a call.
+            self._rings.resize((slots + _GROWTH, *self._rings.shape[1:]), refcheck=False)
+            self._ends.resize(slots + _GROWTH, refcheck=False)
+            self.chunks += [{} for _ in range(len(self.chunks), len(self._ends))]
 
-    def _places(
-        self, slots: Ints, numbers: Ints
-    ) -> Iterator[tuple[Records, NDArray[np.bool_] | slice, Ints]]:
-        places = slots % _SLAB * self.window + numbers % self.window
-        if len(self._slabs) == 1:
-            yield self._slabs[0], slice(None), places
-            return
-        slabs = slots // _SLAB
-        for slab in np.flatnonzero(np.bincount(slabs)).tolist():
-            chosen = slabs == slab
-            yield self._slabs[slab], chosen, places[chosen]
+    def clear(self, slot: int) -> None:
+        self.chunks[slot], self._ends[slot] = {}, 0
 
     def write(self, slots: Ints, numbers: Ints, rows: Records) -> None:
-        """Of rows for the same place, the last stays."""
-        for slab, chosen, places in self._places(slots, numbers):
-            slab.put(places, rows.view(self._opaque)[chosen])
+        """Each slot's ticks come in order."""
+        closing = np.flatnonzero(numbers % CHUNK_TICKS == CHUNK_TICKS - 1)
+        filled = np.empty((len(closing), *self._rings.shape[1:]), np.uint32)
+        _append(self._rings, self._ends, slots, numbers, self._words(rows), filled)
+        for k, words in zip(closing.tolist(), filled, strict=True):
+            chunks, number = self.chunks[slots.item(k)], numbers.item(k)
+            chunks[number // CHUNK_TICKS] = pack(self._points(words))
+            while (oldest := next(iter(chunks))) < (number + 1 - self.window) // CHUNK_TICKS:
+                del chunks[oldest]
 
     def gather(self, slots: Ints, numbers: Ints) -> Records:
-        rows = np.empty(len(slots), self._opaque)
-        for slab, chosen, places in self._places(slots, numbers):
-            rows[chosen] = slab.take(places)
-        return rows.view(self.dtype)
-
-    def _ring(self, slot: int) -> Records:
-        first = slot % _SLAB * self.window
-        return self._slabs[slot // _SLAB][first : first + self.window]
+        """Quickest when each slot's ticks are adjacent."""
+        places, rings = numbers % CHUNK_TICKS, self._rings.reshape(-1, self._rings.shape[2])
+        words = rings.take(slots * CHUNK_TICKS + places, axis=0)
+        if len(older := np.flatnonzero(numbers < self._ends[slots] - CHUNK_TICKS)):
+            owners, chunks = slots[older], numbers[older] // CHUNK_TICKS
+            starts = np.flatnonzero(np.diff(owners, prepend=-1) | np.diff(chunks, prepend=-1))
+            for first, end in itertools.pairwise([*starts.tolist(), len(older)]):
+                chunk = self._words(unpack(self.chunks[owners[first]][chunks[first]], self.dtype))
+                words[older[first:end]] = chunk.take(places[older[first:end]], axis=0)
+        return self._points(words)
 
     def read(self, slot: int, first: int, end: int) -> Records:
         """A copy of ticks first to end - 1."""
-        return self._ring(slot).take(np.arange(first, end) % self.window).view(self.dtype)
+        return self.gather(np.full(max(end - first, 0), slot), np.arange(first, end))
+
+    def unfinished(self, slot: int, end: int) -> Records:
+        """A copy of the latest chunk, from its start to tick end - 1."""
+        return self._points(self._rings[slot, : end % CHUNK_TICKS].copy())
+
+    def load(self, slot: int, chunks: dict[int, bytes], end: int, unfinished: Records) -> None:
+        """`unfinished` holds the points after the last whole chunk."""
+        self._ends[slot], oldest = end, (end - self.window) // CHUNK_TICKS
+        self.chunks[slot] = {number: packed for number, packed in chunks.items() if number >= oldest}
+        if last := chunks.get(end // CHUNK_TICKS - 1):
+            self._rings[slot] = self._words(unpack(last, self.dtype))
+        self._rings[slot, : len(unfinished)] = self._words(unfinished)
 
     def restore(self, slot: int, first: int, rows: Records) -> None:
-        self._ring(slot).put(np.arange(first, first + len(rows)) % self.window, rows.view(self._opaque))
+        self.clear(slot)
+        self.write(np.full(len(rows), slot), np.arange(first, first + len(rows)), rows)

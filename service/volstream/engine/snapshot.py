@@ -4,11 +4,12 @@
     p/NAME          its profile and parameter versions
     h/CHUNK/NAME    ticks from CHUNK * CHUNK_TICKS on, rewritten every STEP ticks until it is full
 
-Values are MessagePack maps. Rows of numbers are packed as their NumPy types define them, so a change to
-one of those types is a new stored format.
+The first two are MessagePack maps, and the last is what `chunks.pack` gives. In format 1 it held the plain
+points, less any that had left the window. Rows of numbers are laid out as their NumPy types define them,
+so a change to one of those types is a new stored format.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import msgspec
@@ -16,13 +17,14 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from volkernels.arrays import Records
+from volkernels.arrays import Records, joined
 from volstream.engine import history
 from volstream.engine.assets import Asset, Profile, Suspect
+from volstream.engine.chunks import CHUNK_TICKS, pack, unpack
 from volstream.engine.engine import Engine, Outcome
 from volstream.engine.group import Group
 
-CHUNK_TICKS, STEP = 250, 25
+STEP = 25
 
 Write = tuple[bytes, bytes | None]
 """A key and its value; None deletes it."""
@@ -122,15 +124,18 @@ class Capture:
             before = self._before.get(asset.name, _NOTHING)
             same_life = before.profile is not None and before.profile.origin == asset.profile.origin
             done = before.chunked if same_life else 0
-            start = max(done // CHUNK_TICKS * CHUNK_TICKS, first) if done < end else end
-            points = group.history.read(asset.slot, start, end) if start < end else None
+            whole, part = {}, None
+            if done < end:
+                unsaved = range(max(done, first) // CHUNK_TICKS, end // CHUNK_TICKS)
+                whole = {number: group.history.chunks[asset.slot][number] for number in unsaved}
+                part = group.history.unfinished(asset.slot, end) if end % CHUNK_TICKS else None
             mutable = asset.suspects, asset.last_time, asset.last_price, asset.refit_error
-            details.append(
-                (asset.name, Saved(asset.profile, first // CHUNK_TICKS, end), asset.versions, mutable, points)
-            )
+            after = Saved(asset.profile, first // CHUNK_TICKS, end)
+            details.append((asset.name, after, asset.versions, mutable, whole, part))
 
         def writes() -> Iterator[Write]:
-            for k, (name, after, versions, mutable, points) in enumerate(details):
+            while details:  # frees each copy as its records are made
+                k, (name, after, versions, mutable, whole, part) = len(details) - 1, details.pop()
                 hidden = (
                     b""
                     if group.model.dimension == 1
@@ -151,8 +156,9 @@ class Capture:
                 if after.profile is not before.profile and after.profile is not None:
                     yield f"p/{name}".encode(), msgspec.msgpack.encode(_Parameters(after.profile, versions))
                 yield from ((_chunk_key(c, name), None) for c in before.chunks() if c not in after.chunks())
-                if points is not None:
-                    yield from _chunks(name, points, after.chunked)
+                yield from ((_chunk_key(number, name), packed) for number, packed in whole.items())
+                if part is not None:
+                    yield _chunk_key(after.chunked // CHUNK_TICKS, name), pack(part)
 
         return writes()
 
@@ -164,16 +170,6 @@ class Capture:
                 yield from ((_chunk_key(chunk, name), None) for chunk in self._before[name].chunks())
         for copy in self._copies:
             yield from copy
-
-
-def _chunks(name: str, points: Records, end: int) -> Iterator[Write]:
-    """A chunk may lack its oldest ticks, which left the window before they could be saved."""
-    start = end - len(points)
-    for chunk in range(start // CHUNK_TICKS, -(-end // CHUNK_TICKS)):
-        yield (
-            _chunk_key(chunk, name),
-            points[max(chunk * CHUNK_TICKS - start, 0) : (chunk + 1) * CHUNK_TICKS - start].tobytes(),
-        )
 
 
 def _restore_filter(asset: Asset, head: _Head) -> None:
@@ -198,7 +194,13 @@ def asset_names(records: Mapping[bytes, Any]) -> list[str]:
     return [key[2:].decode() for key in records if key.startswith(b"a/")]
 
 
-def restore_asset(engine: Engine, name: str, records: dict[bytes, memoryview]) -> Saved:
+def _from_format_1(plain: bytes, size: int, dtype: np.dtype[Any]) -> bytes:
+    return pack(np.frombuffer(plain.rjust(size * dtype.itemsize, b"\0"), dtype))
+
+
+def restore_asset(
+    engine: Engine, name: str, records: dict[bytes, memoryview], in_format_1: Container[bytes] = ()
+) -> Saved:
     """Takes the asset's records out of `records`, so that memory is freed as the engine fills."""
     head = msgspec.msgpack.decode(records.pop(f"a/{name}".encode()), type=_Head)
     stored = msgspec.msgpack.decode(records.pop(f"p/{name}".encode()), type=_Parameters)
@@ -209,16 +211,19 @@ def restore_asset(engine: Engine, name: str, records: dict[bytes, memoryview]) -
     asset.last_time, asset.last_price = head.last_time, head.last_price
     _restore_filter(asset, head)
 
-    count, first = asset.count, int(asset.ledger["first"])
-    saved = Saved(stored.profile, first // CHUNK_TICKS, count // STEP * STEP)
-    parts = [records.pop(_chunk_key(chunk, name)) for chunk in saved.chunks()]
-    kept = min(count - first, group.history.window)
-    points = np.frombuffer(b"".join([*parts, head.tail]), history.point_type(head.extra_fields))
-    group.history.restore(
-        asset.slot, count - kept, history.converted(points[len(points) - kept :], group.history.dtype)
-    )
+    saved = Saved(stored.profile, int(asset.ledger["first"]) // CHUNK_TICKS, asset.count // STEP * STEP)
+    dtype, wanted, chunks = history.point_type(head.extra_fields), group.history.dtype, {}
+    for number in saved.chunks():
+        chunk = bytes(records.pop(key := _chunk_key(number, name)))
+        if key in in_format_1:
+            chunk = _from_format_1(chunk, min(saved.chunked - number * CHUNK_TICKS, CHUNK_TICKS), dtype)
+        chunks[number] = chunk if dtype == wanted else pack(history.converted(unpack(chunk, dtype), wanted))
+    unfinished = history.converted(np.frombuffer(head.tail, dtype), wanted)
+    if saved.chunked % CHUNK_TICKS:
+        unfinished = joined([unpack(chunks.pop(saved.chunked // CHUNK_TICKS), wanted), unfinished])
+    group.history.load(asset.slot, chunks, asset.count, unfinished)
     # Under another model's fields, every chunk must be written again.
-    return saved if points.dtype == group.history.dtype else saved._replace(profile=None)
+    return saved if dtype == wanted else saved._replace(profile=None)
 
 
 def settings_changed(asset: Asset) -> bool:

@@ -24,9 +24,12 @@ from volstream.node.node import Node
 from volstream.settings import Basket, split_address
 from volstream.store.records import DamagedState, seal, unseal
 
+# These records have not changed, so in a rolling upgrade the older instances can still follow them.
+_FORMAT = 1
+
 
 def _record(key: str, value: object) -> Write:
-    return key.encode(), None if value is None else seal(key.encode(), msgspec.msgpack.encode(value))
+    return key.encode(), None if value is None else seal(key.encode(), msgspec.msgpack.encode(value), _FORMAT)
 
 
 class Control:

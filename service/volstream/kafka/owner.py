@@ -11,12 +11,12 @@ from aiokafka.errors import OffsetOutOfRangeError
 
 from volstream.kafka.connection import FAILURES, REQUEST_SECONDS, Connections, describe
 from volstream.kafka.control import Control
-from volstream.kafka.state import COMMITTED_BY, Fenced, KafkaStore
+from volstream.kafka.state import COMMITTED_BY, PRODUCER_OPTIONS, Fenced, KafkaStore
 from volstream.kafka.topics import Topics
 from volstream.metrics.logs import event
 from volstream.node.node import Node
 from volstream.store.records import DamagedState, Mark, StoreLost
-from volstream.store.shard import Shard
+from volstream.store.shard import Shard, slices
 
 # A long backlog is served as it is applied, after this long.
 _HIDDEN_REPLAY_SECONDS = 5.0
@@ -76,7 +76,7 @@ class Owner:
         node, partition, group = self._node, self._source.partition, self._node.settings.group_id
         async with (
             self._connections.producer(
-                transactional_id=f"{group}.{partition}", compression_type="lz4"
+                transactional_id=f"{group}.{partition}", **PRODUCER_OPTIONS
             ) as producer,
             self._connections.consumer(max_partition_fetch_bytes=4 * 2**20) as consumer,
         ):
@@ -172,11 +172,14 @@ class Owner:
                 await self._reconcile(consumer, shard, shard.last_record)
                 mark = shard.last_record
                 continue
-            await shard.ingest(records, await consumer.position(source))
+            position = await consumer.position(source)
+            for part in slices(records):  # one poll can hold millions of ticks
+                await shard.ingest(part, part[-1].offset + 1)
+                if shard.must_save:
+                    await node.checkpoint(shard)
+            await shard.ingest([], position)
             mark = mark or shard.last_record
             node.lag[shard.partition] = max((consumer.last_stable_offset(source) or 0) - shard.position, 0)
-            if shard.must_save:
-                await node.checkpoint(shard)
 
     async def _save_regularly(self, shard: Shard) -> None:
         while True:

@@ -19,7 +19,14 @@ from volstream.ticks.decode import Rejection
 COMMITTED_BY = "volstream"
 """The metadata of the offsets that are committed with a snapshot."""
 _CLAIM = b"owner"
-_COMMIT_SECONDS = 2 * REQUEST_SECONDS
+_SENDS_PER_TURN = 50
+_STALLED_SECONDS = 2 * REQUEST_SECONDS
+PRODUCER_OPTIONS = {
+    # One batch travels at a time, and each takes several turns of a busy event loop.
+    "max_batch_size": 512 * 1024,
+    # No reader waits this long for a dead owner, because its successor aborts the transaction.
+    "transaction_timeout_ms": 300_000,
+}
 
 
 class Fenced(StoreLost):
@@ -33,14 +40,15 @@ class KafkaStore:
 
     async def _transact(self, records: list[tuple[Any, ...]], position: int | None = None) -> list[Any]:
         """Each record holds the arguments of `send`. Gives where they were written."""
-        sent = []
+        sent, loop = [], asyncio.get_running_loop()
         try:
-            async with asyncio.timeout(_COMMIT_SECONDS):
+            async with asyncio.timeout(_STALLED_SECONDS) as deadline:
                 await self._producer.begin_transaction()
                 for record in records:
                     sent.append(future := await self._producer.send(*record))
                     future.add_done_callback(lambda done: done.cancelled() or done.exception())
-                    if len(sent) % 200 == 0:
+                    if len(sent) % _SENDS_PER_TURN == 0:  # `send` waits when a batch is full
+                        deadline.reschedule(loop.time() + _STALLED_SECONDS)
                         await asyncio.sleep(0)
                 if position is not None:
                     offsets = {TopicPartition(self._topics.input, self._partition): (position, COMMITTED_BY)}

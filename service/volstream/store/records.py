@@ -15,7 +15,8 @@ from msgspec.structs import replace
 from volstream.engine.snapshot import Write
 from volstream.ticks.decode import Record, Rejection
 
-FORMAT = 1
+FORMAT = 2
+"""What is written. Every earlier format is still read."""
 MANIFEST = b"manifest"
 _HEADER = struct.Struct("<BI")
 
@@ -60,20 +61,29 @@ class Manifest(Struct, frozen=True):
     """The sum of all other records' CRCs."""
 
 
-def seal(key: bytes, value: bytes) -> bytes:
-    return _HEADER.pack(FORMAT, zlib.crc32(value, zlib.crc32(key))) + value
+def _checksum(version: int, key: bytes, value: bytes | memoryview) -> int:
+    """Starting from the version lets no damaged record pass for one of another format."""
+    return zlib.crc32(value, zlib.crc32(key, version - 1))
+
+
+def seal(key: bytes, value: bytes, version: int = FORMAT) -> bytes:
+    return _HEADER.pack(version, _checksum(version, key, value)) + value
 
 
 def unseal(key: bytes, sealed: bytes) -> memoryview:
     if not isinstance(sealed, bytes) or not isinstance(key, bytes) or len(sealed) < _HEADER.size:
         raise DamagedState(f"the record {key!r} is cut short")
     version, crc = _HEADER.unpack_from(sealed)
-    if version != FORMAT:
-        raise DamagedState(f"the record {key!r} has format {version}, and this release reads format {FORMAT}")
+    if not 1 <= version <= FORMAT:
+        raise DamagedState(f"the record {key!r} has format {version}, and this release reads 1 to {FORMAT}")
     value = memoryview(sealed)[_HEADER.size :]
-    if zlib.crc32(value, zlib.crc32(key)) != crc:
+    if _checksum(version, key, value) != crc:
         raise DamagedState(f"the record {key!r} fails its checksum")
     return value
+
+
+def in_format_1(stored: dict[bytes, bytes]) -> set[bytes]:
+    return {key for key, sealed in stored.items() if isinstance(sealed, bytes) and sealed[:1] == b"\1"}
 
 
 def _crc(sealed: bytes) -> int:

@@ -35,7 +35,7 @@ from volstream.engine import snapshot
 from volstream.engine.engine import Engine, Outcome
 from volstream.engine.inputs import Command
 from volstream.errors import Unavailable
-from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, seal
+from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, in_format_1, seal
 from volstream.ticks.decode import Record, Rejection, decode, reject_tick
 
 # Work between two turns of the event loop: a few milliseconds each.
@@ -68,7 +68,7 @@ def _journal_key(number: int) -> bytes:
     return b"j/%012d" % number
 
 
-def _slices(records: Sequence[Record]) -> Iterator[Sequence[Record]]:
+def slices(records: Sequence[Record]) -> Iterator[Sequence[Record]]:
     first = size = 0
     for index, record in enumerate(records):
         size += len(record.value or b"") + 16
@@ -89,7 +89,7 @@ class Shard:
         self._store, self._observer, self._inventory = store, observer, Inventory(source)
         self._saved: dict[str, snapshot.Saved] = {}
         self._rejections: list[Rejection] = []
-        self._rejected_bytes = 0
+        self._rejected_bytes = self._unsaved_ticks = 0
         self._to_replay: deque[tuple[int, Entry]] = deque()
         self._executed: list[int] = []
         self._next_entry = 0
@@ -106,9 +106,12 @@ class Shard:
 
     @property
     def must_save(self) -> bool:
-        """Whether so many rejections are unsaved that ingestion should wait for a snapshot."""
-        too_many = len(self._rejections) > limits.UNSAVED_REJECTIONS
-        return too_many or self._rejected_bytes > limits.UNSAVED_REJECTION_BYTES
+        """Whether so much is unsaved that ingestion should wait for a snapshot."""
+        return (
+            self._unsaved_ticks > limits.UNSAVED_TICKS
+            or len(self._rejections) > limits.UNSAVED_REJECTIONS
+            or self._rejected_bytes > limits.UNSAVED_REJECTION_BYTES
+        )
 
     def _check_not_lost(self) -> None:
         # A change whose commit went unconfirmed may be in the journal, so no later tick may be applied.
@@ -116,13 +119,13 @@ class Shard:
             raise type(self.lost)(*self.lost.args)
 
     async def restore(self, stored: dict[bytes, bytes], input_end: int) -> None:
-        is_new = not stored
+        is_new, outdated = not stored, in_format_1(stored)
         values = await asyncio.to_thread(self._inventory.open, stored)
         manifest = self._inventory.manifest
         self.position, self.last_record = manifest.position, manifest.last_record
         self.engine.origins = manifest.origins
         for index, name in enumerate(snapshot.asset_names(values), start=1):
-            self._saved[name] = snapshot.restore_asset(self.engine, name, values)
+            self._saved[name] = snapshot.restore_asset(self.engine, name, values, outdated)
             if index % _WRITES_PER_TURN == 0:
                 await asyncio.sleep(0)
         for key in sorted(key for key in values if key.startswith(b"j/")):
@@ -134,7 +137,7 @@ class Shard:
     async def ingest(self, records: Sequence[Record], end: int) -> list[Batch]:
         """Apply records. `end` is the offset to read next, which may lie past gaps in the offsets."""
         batches = []
-        for part in _slices(records):
+        for part in slices(records):
             async with self._ingesting:
                 self._check_not_lost()
                 while part:
@@ -160,6 +163,7 @@ class Shard:
         outcome = self.engine.apply(ticks, time.time())
         rejections += [reject_tick(tick, refusal) for tick, refusal in outcome.refused]
         self.position, self.last_record = records[-1].offset + 1, Mark.of(records[-1])
+        self._unsaved_ticks += len(ticks)
         self._rejections += rejections
         self._rejected_bytes += sum(len(rejection.payload) for rejection in rejections)
         batch = Batch(records, outcome, rejections, time.perf_counter() - started)
@@ -224,7 +228,7 @@ class Shard:
                 return False
             capture = snapshot.Capture(self.engine, self._saved)
             manifest = Manifest(before.source, self.position, self.last_record, self.engine.origins)
-            rejections, executed = self._rejections[:], self._executed[:]
+            rejections, executed, ticks = self._rejections[:], self._executed[:], self._unsaved_ticks
             try:
                 writes: list[snapshot.Write] = [(_journal_key(number), None) for number in executed]
                 for key, value in capture.writes():
@@ -242,5 +246,6 @@ class Shard:
                     self._saved[name] = saved
             del self._rejections[: len(rejections)], self._executed[: len(executed)]
             self._rejected_bytes -= sum(len(rejection.payload) for rejection in rejections)
+            self._unsaved_ticks -= ticks
             self.saved_at = started
             return True

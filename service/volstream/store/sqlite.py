@@ -67,14 +67,14 @@ class _Database:
         self._db = sqlite3.connect(path, check_same_thread=False)
         try:
             version = self._db.execute("PRAGMA user_version").fetchone()[0]
-            if version not in (0, FORMAT):
-                raise DamagedState(
-                    f"{path.name} has format {version}, and this release reads format {FORMAT}"
-                )
+            if not 0 <= version <= FORMAT:
+                raise DamagedState(f"{path.name} has format {version}, and this release reads 1 to {FORMAT}")
             for pragma in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 16000000"):
                 self._db.execute(f"PRAGMA {pragma}")
             if version == 0:
                 self._db.executescript(f"BEGIN; {tables} PRAGMA user_version = {FORMAT}; COMMIT;")
+            elif version < FORMAT:  # the tables are the same, and each record names its own format
+                self._db.execute(f"PRAGMA user_version = {FORMAT}")
         except BaseException:
             self._db.close()
             raise
