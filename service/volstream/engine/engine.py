@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -58,23 +59,16 @@ class Engine:
     def apply(self, ticks: Iterable[Tick], now: float) -> Outcome:
         """`now`, in seconds, serves only to tell later which assets have gone silent."""
         outcome = Outcome()
-        batches: defaultdict[Group, list[tuple[int, int, int, float, Extras | None]]] = defaultdict(list)
+        batches: defaultdict[Group, list[Any]] = defaultdict(list)
         for tick in ticks:
             try:
                 asset = self.assets.get(tick.asset) or self._discover(tick, outcome)
-                batches[asset.group].append(_admit(asset, tick))
+                batches[asset.group] += _admit(asset, tick)
             except Refusal as refusal:
                 outcome.refused.append((tick, refusal.with_traceback(None)))
         for group, admitted in batches.items():
             if admitted:
-                *columns, extras = zip(*admitted, strict=True)
-                slots, times, own_times = np.array(columns[:3], np.int64)
-                self._advance(
-                    group,
-                    Arrivals(slots, times, own_times, np.array(columns[3], float), _carried(group, extras)),
-                    now,
-                    outcome,
-                )
+                self._advance(group, _arrivals(group, admitted), now, outcome)
         self.unsaved.update(outcome.changed)
         return outcome
 
@@ -187,6 +181,14 @@ def _carried(group: Group, extras: Sequence[Extras | None]) -> Floats:
         if column != "lag":
             carried[:, index] = [given.get(column) if given else None for given in extras]
     return carried
+
+
+def _arrivals(group: Group, admitted: list[Any]) -> Arrivals:
+    """`admitted` holds the results of `_admit` end to end, which leaves no tuples for the collector."""
+    slots, times, own_times = (np.fromiter(admitted[field::5], np.int64) for field in range(3))
+    return Arrivals(
+        slots, times, own_times, np.fromiter(admitted[3::5], float), _carried(group, admitted[4::5])
+    )
 
 
 def _admit(asset: Asset, tick: Tick) -> tuple[int, int, int, float, Extras | None]:

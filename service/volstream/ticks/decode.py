@@ -1,5 +1,6 @@
 """A record's value is a JSON tick, a JSON array of ticks, or a protobuf TickBatch."""
 
+import functools
 import json
 import math
 from collections.abc import Iterable, Mapping
@@ -102,22 +103,35 @@ def _tick(record: Record, asset: str | None, time: int | None, value: float, is_
             raise Refusal("not_finite", f"the return is {value}")
         raise Refusal("out_of_range", f"the return {value:g} exceeds {limits.LARGEST_RETURN:g} in size")
     milliseconds = record.timestamp or 0
-    return Tick(asset, time, value, is_price, milliseconds * 10**6 if 0 < milliseconds < 9e12 else 0, record)
+    return Tick(
+        asset, time, value, is_price, milliseconds * 10**6 if 0 < milliseconds < 9 * 10**12 else 0, record
+    )
+
+
+@functools.lru_cache(maxsize=1024, typed=True)  # many assets share each time
+def _nanoseconds(time: int | float | str | None) -> int | None:
+    try:
+        return (
+            None
+            if time is None
+            else times.from_text(time)
+            if isinstance(time, str)
+            else times.from_epoch(time)
+        )
+    except (ValueError, OverflowError) as error:
+        raise Refusal("bad_time", f"cannot read the time {str(time)[:80]!r}: {error}") from None
 
 
 def _from_json(record: Record, given: _JsonTick) -> Tick:
-    time = given.time
-    if time is not None:
-        try:
-            time = times.from_text(time) if isinstance(time, str) else times.from_epoch(time)
-        except (ValueError, OverflowError) as error:
-            raise Refusal("bad_time", f"cannot read the time {str(time)[:80]!r}: {error}") from None
-    # With both, the return is what the sender computed on purpose.
-    is_price = given.value is UNSET or (given.value is None and given.price is not UNSET)
-    value = given.price if is_price else given.value
-    if value is UNSET:
+    time, value = _nanoseconds(given.time), given.value
+    if type(value) is float:  # with a price too, the return is what the sender computed on purpose
+        tick = _tick(record, given.asset, time, value, False)
+    elif given.price is not UNSET:
+        tick = _tick(record, given.asset, time, math.nan if given.price is None else given.price, True)
+    elif value is None:
+        tick = _tick(record, given.asset, time, math.nan, False)
+    else:
         raise Refusal("bad_value", 'the tick has neither "return" nor "price"')
-    tick = _tick(record, given.asset, time, math.nan if value is None else value, is_price)
     if given.high or given.regressors:
         tick.extras = _extras(given.high, given.low, given.regressors)
     return tick
@@ -133,18 +147,21 @@ def _from_loose_json(record: Record, item: Any) -> Tick:
         raise Refusal(reason, ascii(str(error))[1:-1]) from None
 
 
-def _decode_protobuf(record: Record, value: bytes, ticks: list[Tick], rejections: list[Rejection]) -> bool:
+def _decode_protobuf(record: Record, encoded: bytes, ticks: list[Tick], rejections: list[Rejection]) -> bool:
     try:
-        batch = TickBatch.FromString(value).ticks
+        batch = TickBatch.FromString(encoded).ticks
     except DecodeError:
         return False
     for given in batch:
-        kind = given.WhichOneof("value")
-        time = given.time_unix_nanos if given.HasField("time_unix_nanos") else None
+        # A field that is not 0 is present, and reading it is quicker than asking.
+        time = given.time_unix_nanos or (0 if given.HasField("time_unix_nanos") else None)
         try:
-            if kind is None:
+            if value := given.log_return:
+                tick = _tick(record, given.asset, time, value, False)
+            elif kind := given.WhichOneof("value"):
+                tick = _tick(record, given.asset, time, getattr(given, kind), kind == "price")
+            else:
                 raise Refusal("bad_value", "the tick has neither log_return nor price")
-            tick = _tick(record, given.asset, time, getattr(given, kind), kind == "price")
             if given.HasField("extras"):
                 tick.extras = _extras(given.extras.high, given.extras.low, given.extras.regressors)
             ticks.append(tick)

@@ -8,6 +8,7 @@ from decimal import Decimal
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FRACTION = re.compile(r"[.,](\d{7,})")
+_WITH_FRACTION = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:[0-5]\d)\.(\d{1,9})(Z|[+-]\d\d:\d\d|)", re.ASCII)
 _NUMBER = re.compile(r"-?\d{1,19}(\.\d{1,9})?")
 
 
@@ -19,6 +20,8 @@ def _in_range(nanos: int) -> int:
 
 def from_epoch(number: int | float | Decimal) -> int:
     """The unit follows from the size: each of the four covers the years 1973 to 2261."""
+    if type(number) is int and 0 <= number < 9 * 10**9:
+        return number * 10**9
     if isinstance(number, float):
         if not math.isfinite(number):
             raise ValueError("it is not finite")
@@ -28,7 +31,7 @@ def from_epoch(number: int | float | Decimal) -> int:
     return _in_range(int(number * unit))
 
 
-@functools.lru_cache(maxsize=4096)  # many assets share each time
+@functools.lru_cache(maxsize=4096)
 def _from_short_text(text: str) -> int:
     if _NUMBER.fullmatch(text) and not (len(text) == 8 and text.isdecimal()):
         return from_epoch(Decimal(text))
@@ -44,6 +47,9 @@ def from_text(text: str) -> int:
     """RFC 3339, a date, or a number. A time with no zone is in UTC."""
     if len(text) > 64:
         raise ValueError("it is too long")
+    if parts := _WITH_FRACTION.fullmatch(text):  # ticks that share no time still share a second
+        second, fraction, zone = parts.groups()
+        return _in_range(_from_short_text(second + zone) + int(fraction.ljust(9, "0")))
     return _from_short_text(text)
 
 

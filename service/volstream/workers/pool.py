@@ -39,14 +39,14 @@ class Worker:
         if self._process is not None and self._process.returncode is not None:
             await self._replace("died while idle")
         if self._process is None:
-            # Not a fork, which is unsafe once gRPC has threads. Its own session spares it the
-            # terminal's Ctrl-C.
+            # Not a fork, which is unsafe once gRPC has threads. Its own process group spares it the
+            # terminal's Ctrl-C. In a session of its own, Linux would ignore its low priority.
             self._process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "volstream.workers.process", *self._models),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 env=os.environ | _ONE_THREAD,
-                start_new_session=True,
+                process_group=0,
             )
             await self._exchange(b"", _START_SECONDS)
             event(logging.INFO, "a worker is ready", pid=self._process.pid)

@@ -45,7 +45,7 @@ def _send(pipe: BinaryIO, reply: Reply) -> None:
 
 
 def main(models: list[str]) -> None:
-    os.nice(5)
+    os.nice(10)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a stray print must not reach the pipe
     jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
