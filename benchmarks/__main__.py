@@ -2,5 +2,7 @@
 
 import importlib
 
-for name in ("kernels", "baskets", "reader", "service", "faults", "forecasts", "horizons", "papers"):
+SPEED = "kernels", "baskets", "reader", "service", "latency", "faults"
+
+for name in (*SPEED, "forecasts", "horizons", "papers"):
     importlib.import_module(f"benchmarks.{name}").main()

@@ -1,0 +1,109 @@
+"""GetVolatility beside a bare grpc.aio echo, and the time from a tick to its subscribers."""
+
+import asyncio
+import contextlib
+import tempfile
+import time
+from pathlib import Path
+
+import grpc
+import numpy as np
+
+import volstream
+from benchmarks import load
+from benchmarks.common import show
+from tests.support.processes import Broker, Daemons, eventually, free_port
+from volstream.v1.service_pb2 import GetVolatilityRequest, PublishRequest
+from volstream.v1.service_pb2_grpc import VolatilityServiceStub
+
+ASSETS, PAST, CALLS_A_SECOND, SECONDS, WATCHED = 1000, 500, 200, 15, 10
+REQUEST = GetVolatilityRequest(assets=["A0"])
+
+
+def echo_server(address):
+    async def echo(request, context):
+        return request
+
+    async def serve():
+        server, methods = grpc.aio.server(), {"Echo": grpc.unary_unary_rpc_method_handler(echo)}
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("bare", methods)])
+        server.add_insecure_port(address)
+        await server.start()
+        await server.wait_for_termination()
+
+    asyncio.run(serve())
+
+
+def call_delays(*calls):
+    """The calls take turns, so that each meets the same state of the machine."""
+    schedule = load.on_schedule(CALLS_A_SECOND * len(calls), SECONDS)
+    delays = [calls[k % len(calls)]() and time.time() - planned for k, planned in enumerate(schedule)]
+    return [delays[k :: len(calls)] for k in range(len(calls))]
+
+
+async def subscriber_delays(address, count):
+    """From the moment at which a tick was due to be sent. The first second, of connecting, is left out."""
+    delays, names, since = [], load.names(ASSETS), time.time() + 1
+
+    async def follow(names):
+        async with volstream.AsyncClient(address) as client:
+            async for reply in client.watch(names):
+                if (now := time.time()) > since:
+                    delays.extend(now - one.time_unix_nanos / 1e9 for one in reply.estimates)
+
+    tasks = [asyncio.create_task(follow(names[WATCHED * k : WATCHED * (k + 1)])) for k in range(count)]
+    ended, _ = await asyncio.wait(tasks, timeout=SECONDS + 1)
+    assert not ended
+    return delays
+
+
+def under_load(daemon, label, *source):
+    with grpc.insecure_channel(daemon.grpc) as channel, load.in_background(*source):
+        get = VolatilityServiceStub(channel).GetVolatility
+        time.sleep(8)
+        started, before = time.monotonic(), [daemon.metric(name) for name in ("ticks_total", "refits_total")]
+        found = {f"GetVolatility, {label}": call_delays(lambda: get(REQUEST))[0]}
+        for count in (1, 100):
+            found[f"tick to {count} watching, {label}"] = asyncio.run(subscriber_delays(daemon.grpc, count))
+        rate = (daemon.metric("ticks_total") - before[0]) / (time.monotonic() - started)
+        refits = daemon.metric("refits_total") - before[1]
+        print(f"Through {label}: {rate:,.0f} ticks a second, {refits:.0f} refits")
+    daemon.kill()
+    return found
+
+
+def idle(daemon):
+    address = f"127.0.0.1:{free_port()}"
+    daemon.client.publish([{"asset": "A0", "return": 0.01}])
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(load.in_background(echo_server, address))
+        echo = stack.enter_context(grpc.insecure_channel(address)).unary_unary("/bare/Echo")
+        get = VolatilityServiceStub(stack.enter_context(grpc.insecure_channel(daemon.grpc))).GetVolatility
+        echo(b"x", wait_for_ready=True)
+        get(REQUEST)
+        eventually(lambda: daemon.events("a worker is ready"), 300)
+        delays = call_delays(lambda: echo(b"x"), lambda: get(REQUEST))
+    daemon.kill()
+    return dict(zip(("bare echo, idle", "GetVolatility, idle"), delays, strict=True))
+
+
+def main():
+    with tempfile.TemporaryDirectory() as directory, Daemons(Path(directory)) as daemons:
+        found, daemon = idle(daemons("--data-dir", Path(directory, "idle"))), daemons()
+        for batch in load.past(ASSETS, PAST):
+            daemon.client.call("Publish", PublishRequest.FromString(batch))
+        found |= under_load(daemon, "Publish", load.through_publish, ASSETS, daemon.grpc)
+        with Broker(Path(directory, "kafka")) as broker:
+            broker.send(topic := broker.create(), load.past(ASSETS, PAST))
+            daemon = daemons("--kafka", broker.address, "--topic", topic)
+            found |= under_load(daemon, "Kafka", load.through_kafka, ASSETS, broker.address, topic)
+    quantiles = {label: 1e3 * np.quantile(delays, [0.5, 0.99]) for label, delays in found.items()}
+    show(
+        f"Latency; the load is {load.RATE:,} ticks a second, with refits and snapshots",
+        ("", "median, ms", "99%, ms", "median over the echo's", "99% over the echo's"),
+        [(label, *pair, *pair / quantiles["bare echo, idle"]) for label, pair in quantiles.items()],
+    )
+
+
+if __name__ == "__main__":
+    main()
