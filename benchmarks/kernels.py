@@ -61,10 +61,7 @@ def crash():
 def fits(returns):
     garch, rows = garch_seconds(returns), []
     for name in (*MODEL_NAMES, DAEMON_MODEL):
-        volstream.fit(returns[:100], name)
-        started = time.process_time()
-        volstream.fit(returns, name)
-        rows.append((f"fit {name}", (time.process_time() - started) / garch))
+        rows.append((f"fit {name}", cpu_seconds(lambda name=name: volstream.fit(returns, name), 1) / garch))
     model, fitted = get_model("sv-leverage"), volstream.fit(returns[:-250], "sv-leverage").params
     rows.append(
         (

@@ -6,7 +6,7 @@ from arch.univariate import SkewStudent
 from scipy import special
 
 import volstream
-from tests.support.data import calm
+from tests.support.data import calm, series
 from volkernels.models import get_model
 from volkernels.models.processes import Autoregression, LongMemory
 
@@ -82,3 +82,12 @@ def test_a_users_regressors_and_the_range_explain_the_next_return():
 def test_a_name_that_is_no_model_is_refused(name):
     with pytest.raises(ValueError, match=r"model|regressor"):
         get_model(name)
+
+
+def test_a_rough_likelihood_still_gives_its_peak_and_standard_errors():
+    """The affine drift is stiff near zero, so on calm markets even the filter's likelihood is noisy."""
+    fits = [volstream.fit(series("arch-sp500")[:5000], "affine", seed=seed) for seed in range(3)]
+    assert np.ptp([one.loglik for one in fits]) < 0.4
+    for name, error in fits[0].stderr.items():
+        assert [one.stderr[name] for one in fits] == pytest.approx([error] * 3, rel=0.4)
+        assert np.ptp([one.params[name] for one in fits]) < error

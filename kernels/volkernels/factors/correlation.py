@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volkernels.arrays import Floats
+from volkernels.jit import kernel
 
 LARGEST_Z = 5.0
 _MOST_FACTORS = 8
@@ -21,6 +22,17 @@ _SMALLEST_OWN = 1e-3
 _FACTOR_GAIN, _OWN_GAIN, _REVERSION = 0.015, 0.005, 0.005
 # Until there is an estimate, any two members have this correlation.
 _PRIOR_CORRELATION = 0.25
+
+
+@kernel
+def _follow(own: Floats, usual: Floats, residuals: Floats, loadings: Floats, spread: Floats) -> None:
+    """Move each reporting member's own variance toward the posterior mean of its squared error."""
+    for i in range(len(own)):
+        square = residuals[i] ** 2
+        if square == square:
+            for k in range(loadings.shape[1]):
+                square += loadings[i, k] * spread[i, k]
+            own[i] += _OWN_GAIN * (square - own[i]) + _REVERSION * (usual[i] - own[i])
 
 
 @dataclass
@@ -44,18 +56,14 @@ class Correlations:
         seen = z == z
         if not seen.any():
             return
-        z = np.where(seen, z, 0.0)
-        weighted = self.loadings * (seen / self.own)[:, None]
-        covariance = np.linalg.inv(np.linalg.inv(self.factor_covariance) + self.loadings.T @ weighted)
-        mean = covariance @ (z @ weighted)
-        own = (z - self.loadings @ mean) ** 2 + np.einsum(
-            "ik,ik->i", self.loadings @ covariance, self.loadings
-        )
-        self.own = self.own + seen * (_OWN_GAIN * (own - self.own) + _REVERSION * (self.usual_own - self.own))
-        moved = _FACTOR_GAIN * (np.outer(mean, mean) + covariance - self.factor_covariance)
-        self.factor_covariance = (
-            self.factor_covariance + moved + _REVERSION * (np.eye(len(mean)) - self.factor_covariance)
-        )
+        identity, prior = np.eye(len(self.factor_covariance)), self.factor_covariance
+        weighted = self.loadings.T * (seen / self.own)
+        covariance = np.linalg.solve(identity + prior @ (weighted @ self.loadings), prior)
+        mean = covariance @ (weighted @ np.where(seen, z, 0.0))
+        self.own = self.own.copy()
+        _follow(self.own, self.usual_own, z - self.loadings @ mean, self.loadings, self.loadings @ covariance)
+        moved = _FACTOR_GAIN * (mean[:, None] * mean + covariance - prior)
+        self.factor_covariance = prior + moved + _REVERSION * (identity - prior)
 
     def times(self, vector: Floats) -> Floats:
         """The correlation matrix times a vector."""

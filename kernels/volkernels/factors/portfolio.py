@@ -19,6 +19,7 @@ from volkernels.factors import correlation
 from volkernels.factors.correlation import Correlations
 from volkernels.factors.live import ESTIMATION_WINDOW
 from volkernels.factors.tracking import DROPPED_AFTER
+from volkernels.jit import kernel
 
 _KEPT_OUTCOMES = 1500
 _SETTLING_PERIODS = 20
@@ -45,6 +46,33 @@ class Periods(NamedTuple):
 def _prior_outcomes() -> Floats:
     levels = (np.arange(_PRIOR_OUTCOMES) + 0.5) / _PRIOR_OUTCOMES
     return np.asarray(special.stdtrit(_PRIOR_NU, levels) * math.sqrt(1 - 2 / _PRIOR_NU))
+
+
+@kernel
+def _standardise(returns: Floats, ticks: Floats, volatility: Floats, weights: Floats, z: Floats) -> float:
+    """Fills z, with NaN for a zero or a gap. Gives the portfolio's return, or NaN if every z is."""
+    total, usable = 0.0, False
+    for i in range(len(z)):
+        z[i] = math.nan
+        if abs(returns[i]) > 0 and volatility[i] > 0:
+            total, usable = total + weights[i] * returns[i], True
+            size = returns[i] / (volatility[i] * math.sqrt(ticks[i]))
+            z[i] = min(max(size, -correlation.LARGEST_Z), correlation.LARGEST_Z)
+    return total if usable else math.nan
+
+
+@kernel
+def _follow(members: Floats, ticks: Floats, next_volatility: Floats, period_volatility: Floats) -> None:
+    """Advance the rows of `members` by a period. A member that is not held has a volatility of 0."""
+    volatility, rate, age, idle = members[0], members[1], members[2], members[3]
+    for i in range(len(ticks)):
+        idle[i], period_volatility[i] = idle[i] + 1, 0.0
+        if ticks[i] > 0:
+            volatility[i], idle[i] = next_volatility[i], 0.0
+        if volatility[i] > 0 and idle[i] <= DROPPED_AFTER:
+            age[i] += 1
+            rate[i] += (ticks[i] - rate[i]) / min(age[i], _RATE_MEMORY)
+            period_volatility[i] = volatility[i] * math.sqrt(rate[i])
 
 
 @dataclass
@@ -81,26 +109,23 @@ class Portfolio:
         `standardised` receives the members' z.
         """
         forecasts = np.empty((len(periods.returns), 3 if level else 1))
+        members = np.array([self.tick_volatility, self.tick_rate, self.age, self.idle], float)
+        self.tick_volatility, self.tick_rate, self.age, self.idle = members
+        z, period_volatility = np.empty((2, len(self.weights)))
         for t, (returns, ticks, next_volatility) in enumerate(zip(*periods, strict=True)):
-            ticked, forecast = ticks > 0, self.volatility
-            usable = (np.abs(returns) > 0) & (self.tick_volatility > 0)
-            if forecast > 0 and usable.any() and self.age.max() > _SETTLING_PERIODS:
-                outcome = float(self.weights @ np.where(usable, returns, 0.0)) / forecast
-                self.outcomes = np.append(self.outcomes[1 - _KEPT_OUTCOMES :], outcome)
-            scales = np.where(usable, self.tick_volatility * np.sqrt(ticks), np.nan)
-            z = np.clip(returns / scales, -correlation.LARGEST_Z, correlation.LARGEST_Z)
+            outcome = _standardise(returns, ticks, self.tick_volatility, self.weights, z)
+            if (
+                (forecast := self.volatility) > 0
+                and outcome == outcome
+                and self.age.max() > _SETTLING_PERIODS
+            ):
+                self.outcomes = np.concatenate([self.outcomes[1 - _KEPT_OUTCOMES :], [outcome / forecast]])
             self.correlations.update(z)
             if standardised is not None:
                 standardised[t] = z
 
-            self.tick_volatility = np.where(ticked, next_volatility, self.tick_volatility)
-            self.idle = np.where(ticked, 0.0, self.idle + 1)
-            held = (self.tick_volatility > 0) & (self.idle <= DROPPED_AFTER)
-            self.age = self.age + held
-            self.tick_rate = self.tick_rate + held * (ticks - self.tick_rate) / np.clip(
-                self.age, 1, _RATE_MEMORY
-            )
-            exposures = held * self.weights * self.tick_volatility * np.sqrt(self.tick_rate)
+            _follow(members, ticks, next_volatility, period_volatility)
+            exposures = self.weights * period_volatility
             parts = exposures * self.correlations.times(exposures)
             self.contributions = parts / math.sqrt(max(parts.sum(), 1e-300))
             forecasts[t] = (self.volatility, *self.risks((level,))[0]) if level else self.volatility

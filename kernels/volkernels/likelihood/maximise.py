@@ -67,10 +67,10 @@ def _quadratic(
     return middle, (above - below) / 2, curvature
 
 
-def _natural_axes(axes: Floats, curvature: Floats) -> Floats:
-    """Axes along which this curvature is diagonal, each half a standard error long."""
+def _natural_axes(axes: Floats, curvature: Floats, reach: float) -> Floats:
+    """Axes along which this curvature is diagonal, each `reach` standard errors long."""
     values, vectors = np.linalg.eigh(curvature)
-    natural = 0.5 * (vectors.T @ axes) / np.sqrt(np.maximum(np.abs(values), 1e-9))[:, None]
+    natural = reach * (vectors.T @ axes) / np.sqrt(np.maximum(np.abs(values), 1e-9))[:, None]
     return np.asarray(natural / np.maximum(2 * np.abs(natural).max(axis=1, keepdims=True) / _LONGEST_MOVE, 1))
 
 
@@ -81,7 +81,9 @@ def _refine(surface: Surface, point: Floats) -> tuple[Floats, Floats, bool]:
     errors = np.full(len(point), np.nan)
     if not inside.any():
         return point, errors, True
-    axes = np.diag(np.minimum(0.5 * units, _LONGEST_MOVE / 2))[inside]
+    # Second differences are reach squared, and must stand well above the objective's roughness.
+    reach = min(max(5 * math.sqrt(surface.roughness(point)), 0.5), 1.5)
+    axes = np.diag(np.minimum(reach * units, _LONGEST_MOVE / 2))[inside]
     for _ in range(_MAX_NEWTON_STEPS):
         surface.centre_on(point)
         value, gradient, curvature = _quadratic(surface.objective, point, axes)
@@ -100,9 +102,9 @@ def _refine(surface: Surface, point: Floats) -> tuple[Floats, Floats, bool]:
                 point = trial
                 break
         # The Hessian is good enough if it was taken nearby, over no more than a few standard errors.
-        if (gain < 0.1 or improvement < 0.01) and values[-1] < 4:
+        if (gain < 0.1 or improvement < 0.01) and values[-1] < 3 + 4 * reach**2:
             return point, errors, True
-        axes = _natural_axes(axes, curvature)
+        axes = _natural_axes(axes, curvature, reach)
     return point, errors, False
 
 

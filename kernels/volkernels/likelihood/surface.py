@@ -62,6 +62,9 @@ class Surface:
             np.nansum(filter_series(space.model, space.inner(point), returns, key, design)["log_score"])
         )
 
+    def _filtered_runs(self, point: Floats) -> Floats:
+        return np.array([self._filtered(point, self._key ^ run) for run in (1, 2, 3, 4)])
+
     def lower_bound(self, point: Floats) -> tuple[float, Floats]:
         """The importance density's deterministic bound on the objective, and its gradient.
 
@@ -87,6 +90,10 @@ class Surface:
             sampler.add(sheet)
         return sampler.estimate()[0] + prior
 
+    def roughness(self, point: Floats) -> float:
+        """The sd of the noise in `objective` from one point to the next. Reused draws leave none."""
+        return float(self._filtered_runs(point).std(ddof=1)) if self._filtering else 0.0
+
     def centre_on(self, point: Floats) -> None:
         """Start later importance densities from the one at this point."""
         self._density, _ = self._fitter.fit(self.space.problem(point), self._density)
@@ -99,7 +106,7 @@ class Surface:
     def loglik(self, point: Floats, target_error: float) -> tuple[float, float]:
         """The log-likelihood and its error, from draws that played no part in choosing the point."""
         if self._filtering:
-            values = np.array([self._filtered(point, self._key ^ run) for run in (1, 2, 3, 4)])
+            values = self._filtered_runs(point)
             return float(values.mean()) + self.space.log_jacobian, float(values.std(ddof=1)) / 2
         sampler = self._fitter.sampler(self.space.problem(point), self._density)
         rng = generator(self._key, _MOST_SHEETS)

@@ -33,8 +33,8 @@ class BasketJob(Struct, frozen=True, tag="basket"):
 
 def turning_point(numbers: Ints) -> int:
     """The last row before which parameters are estimated."""
-    crossings = np.flatnonzero(np.diff(numbers // INTERVAL)) + 1
-    return max([0, *crossings[-1:].tolist(), *(row for row in _EARLY_ROWS if row < len(numbers))])
+    crossing = int(numbers.searchsorted(numbers[-1] // INTERVAL * INTERVAL)) if len(numbers) else 0
+    return max([crossing, *(row for row in _EARLY_ROWS if row < len(numbers))])
 
 
 def estimate_basket(job: BasketJob) -> bytes:

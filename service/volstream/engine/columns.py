@@ -1,5 +1,6 @@
 """The recent ticks of many assets at once, as arrays."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from volkernels.arrays import Ints, Records, joined
 from volstream.engine.engine import Engine
+from volstream.engine.group import Group
 
 COPY = np.dtype(
     [(name, "<i8") for name in ("index", "partition", "origin", "count", "time", "flags", "ticks")]
@@ -42,12 +44,13 @@ class Columns(NamedTuple):
 
 def recent(engine: Engine, names: Sequence[str], after_counts: Ints, limit: int) -> list[Columns]:
     """The ticks of each asset after its given count, or the latest `limit` of them."""
-    assets, parts = [engine.assets.get(name) for name in names], []
-    for group in engine.groups.values():
-        found = [
-            (i, a.slot, a.profile.origin) for i, a in enumerate(assets) if a is not None and a.group is group
-        ]
-        index, slots, origins = np.array(found, np.int64).reshape(-1, 3).T
+    found: defaultdict[Group, list[int]] = defaultdict(list)
+    for place, asset in enumerate(map(engine.assets.get, names)):
+        if asset is not None:
+            found[asset.group] += place, asset.slot, asset.profile.origin
+    parts = []
+    for group, triples in found.items():
+        index, slots, origins = np.fromiter(triples, np.int64).reshape(-1, 3).T
         ledger, copies = group.ledger.take(slots), np.empty(len(slots), COPY)
         copies["index"], copies["partition"], copies["origin"] = index, engine.partition, origins
         for name in ("count", "time", "flags"):
