@@ -1,7 +1,6 @@
 """A million ticks through a real broker while daemons are killed, and the time to restore 10,000 assets."""
 
 import argparse
-import json
 import random
 import tempfile
 import time
@@ -10,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import show
+from benchmarks import load
+from benchmarks.common import resident_mib, show
 from tests.support.processes import Broker, Daemons, eventually
 from tests.support.ticks import bits, records, undisturbed
 
@@ -55,43 +55,27 @@ def kill_many(broker, daemons, kills):
         daemon.kill()
 
 
-def resident_mib(daemon):
-    lines = Path(f"/proc/{daemon.process.pid}/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmRSS")) / 1024
-
-
 def restore(broker, daemons, assets, periods):
-    topic, rng = broker.create(), np.random.default_rng(0)
-    flags = *broker.flags(topic), "--no-refit", "--snapshot-interval", 10
-    daemon = daemons(*flags)
-    one = json.dumps([{"return": y} for y in (0.01 * rng.standard_normal(periods)).round(5).tolist()])
-    broker.send(
-        topic,
-        ({"key": f"A{k}", "value": one} for k in range(assets)),
-        **{"compression.type": "lz4", "queue.buffering.max.kbytes": 2**21},
-    )
-    eventually(lambda: daemon.metric("ticks_total") == assets * periods, 900, 1)
+    topic = broker.create()
+    flags = "--kafka", broker.address, "--topic", topic, "--no-refit"
+    broker.send(topic, load.past(assets, periods))
+    daemon, started = daemons(*flags), time.monotonic()
+    eventually(lambda: daemon.metric("ticks_total") == assets * periods, 1800, 1)
     loaded_at = time.monotonic()
     eventually(lambda: daemon.metric("snapshot_age_seconds") < time.monotonic() - loaded_at, 120, 0.5)
-    filled = resident_mib(daemon)
+    served = bits(daemon.client.list_assets())
     daemon.end()
     daemon = daemons(*flags)
+    assert bits(daemon.client.list_assets()) == served
     connected, serving = (
         datetime.fromisoformat(daemon.events(text)[0]["time"])
         for text in ("connected to Kafka", "serving a partition")
     )
-    row = (
-        assets,
-        periods,
-        (serving - connected).total_seconds(),
-        daemon.metric("ticks_total"),
-        filled,
-        resident_mib(daemon),
-    )
+    seconds = loaded_at - started, (serving - connected).total_seconds()
     show(
-        "Restore from the state topic",
-        ("assets", "ticks each", "seconds", "ticks replayed", "MiB before", "MiB after"),
-        [row],
+        "A backfill into one partition, and its restoration from the state topic",
+        ("assets", "ticks each", "s to fill", "s to restore", "ticks replayed", "MiB resident"),
+        [(assets, periods, *seconds, daemon.metric("ticks_total"), resident_mib(daemon.process.pid))],
     )
 
 

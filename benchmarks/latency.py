@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import grpc
@@ -16,7 +17,8 @@ from tests.support.processes import Broker, Daemons, eventually, free_port
 from volstream.v1.service_pb2 import GetVolatilityRequest, PublishRequest
 from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 
-ASSETS, PAST, CALLS_A_SECOND, SECONDS, WATCHED = 1000, 500, 200, 15, 10
+ASSETS, PAST, WATCHED = 1000, 500, 10
+CALLS_A_SECOND, CALLERS, SECONDS = 200, 16, 20
 REQUEST = GetVolatilityRequest(assets=["A0"])
 
 
@@ -35,9 +37,21 @@ def echo_server(address):
 
 
 def call_delays(*calls):
-    """The calls take turns, so that each meets the same state of the machine."""
-    schedule = load.on_schedule(CALLS_A_SECOND * len(calls), SECONDS)
-    delays = [calls[k % len(calls)]() and time.time() - planned for k, planned in enumerate(schedule)]
+    """From the moment at which each was due. Several callers share the schedule, so none waits for another.
+
+    The calls take turns, so that each meets the same state of the machine.
+    """
+    start, rate = time.time() + 0.1, CALLS_A_SECOND * len(calls)
+    delays = np.empty(rate * SECONDS)
+
+    def caller(first):
+        for k in range(first, len(delays), CALLERS):
+            time.sleep(max((planned := start + k / rate) - time.time(), 0))
+            calls[k % len(calls)]()
+            delays[k] = time.time() - planned
+
+    with ThreadPoolExecutor(CALLERS) as threads:
+        list(threads.map(caller, range(CALLERS)))
     return [delays[k :: len(calls)] for k in range(len(calls))]
 
 

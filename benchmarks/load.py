@@ -42,10 +42,10 @@ def past(assets, periods):
         yield from (batch.SerializeToString() for batch in batches)
 
 
-def on_schedule(per_second, seconds=None):
-    """The planned times. Latencies count from these, so a stall shows in every call that it delays."""
+def on_schedule(per_second):
+    """The planned times. Latencies count from these, so a stall shows in every tick that it delays."""
     start = time.time()
-    for index in range(int(per_second * seconds)) if seconds else itertools.count():
+    for index in itertools.count():
         time.sleep(max((planned := start + index / per_second) - time.time(), 0))
         yield planned
 

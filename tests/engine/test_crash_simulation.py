@@ -9,6 +9,8 @@ import pytest
 
 from tests.support.stores import SETTINGS, FaultyStore, Served
 from tests.support.ticks import fingerprint, market
+from volstream import turns
+from volstream.engine import snapshot
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, Delete, Fit, Reset, SetParameters
 from volstream.errors import Unavailable
@@ -106,9 +108,13 @@ def without_faults(log, journal):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_crashes_at_every_step_change_no_bit(seed, monkeypatch):
-    monkeypatch.setattr(shard_module, "_WRITES_PER_TURN", 2)
+    # Every step yields once, whatever the clock says, so the seed alone decides the order.
+    monkeypatch.setattr(turns, "_LONGEST_SLICE", -1.0)
+    monkeypatch.setattr(turns, "_SHORTEST_SLICE", -1.0)
+    monkeypatch.setattr(turns, "_TURNS_OF_A_CALL", 1)
+    monkeypatch.setattr(snapshot, "_ASSETS_PER_COPY", 1)
     monkeypatch.setattr(shard_module, "_SLICE_BYTES", 1500)
-    rng, fates, ticks = random.Random(seed), Counter(), market(4, 800, seed)
+    rng, fates, ticks = random.Random(seed), Counter(), market(4, 1200, seed)
     for partition in (("A0", "A1", "A2"), ("A3",)):
         log, store = log_of([t for t in ticks if t["asset"] in partition], rng), FaultyStore(rng, fates)
         survived = asyncio.run(run_partition(log, store, rng))

@@ -7,7 +7,7 @@ import time
 import grpc
 import pytest
 
-from tests.support.processes import eventually
+from tests.support.processes import eventually, stalled_subscriber
 from tests.support.ticks import bits, market, records, undisturbed
 
 TICKS = market(24, 600)
@@ -156,3 +156,14 @@ def test_a_frozen_owner_changes_no_bit(broker, daemons):
     settle(frozen, TICKS)
     other.kill()
     settle(frozen, TICKS)
+
+
+def test_a_stalled_subscriber_holds_up_neither_instance(broker, daemons):
+    topic, ticks = broker.create(4), market(500, 200)
+    group = [daemons(*broker.flags(topic), "--no-refit") for _ in range(2)]
+    share_partitions(*group)
+    with stalled_subscriber(group[0]) as catch_up:
+        for first in range(0, len(ticks), 2000):
+            broker.send(topic, records(ticks[first : first + 2000]))
+        settle(group[1], ticks)
+        assert bits(catch_up(len(ticks))[0]) == undisturbed(ticks)

@@ -1,4 +1,5 @@
 import json
+import math
 import threading
 
 import grpc
@@ -8,6 +9,7 @@ from confluent_kafka import Producer
 from tests.support.data import shared
 from tests.support.processes import command, eventually
 from tests.support.ticks import bits, market, records, undisturbed
+from volstream import limits
 from volstream.rpc.plain import to_plain
 from volstream.v1.ticks_pb2 import Tick, TickBatch
 
@@ -80,3 +82,17 @@ def test_an_aborted_transaction_is_not_applied(broker, daemons):
     daemon = daemons(*broker.flags(topic), "--no-refit")
     eventually(lambda: bits(daemon.client.list_assets()) == undisturbed(ticks[:10]))
     eventually(lambda: daemon.metric("lag_records") == 0)
+
+
+def test_a_backfill_is_saved_in_parts_without_waiting_for_the_interval(broker, daemons):
+    topic, assets, periods = broker.create(), 42, limits.UNSAVED_TICKS // 40
+    past = json.dumps([{"return": 0.01 * math.sin(k)} for k in range(periods // 5)])
+    broker.send(topic, ({"key": f"A{k}", "value": past} for k in range(assets) for _ in range(5)))
+    flags = "--kafka", broker.address, "--topic", topic, "--session-timeout", 3, "--snapshot-interval", 3600
+    daemon = daemons(*flags, "--no-refit", "--model", "sv")
+    eventually(lambda: daemon.metric("ticks_total") == assets * periods, 200, 0.5)
+    served = bits(daemon.client.list_assets())
+    daemon.kill()
+    daemon = daemons(*flags, "--no-refit", "--model", "sv")
+    eventually(lambda: bits(daemon.client.list_assets()) == served)
+    assert 0 < daemon.metric("ticks_total") <= assets * periods - limits.UNSAVED_TICKS

@@ -12,10 +12,8 @@ import time
 import grpc
 import pytest
 
-from tests.support.processes import command, eventually
+from tests.support.processes import command, eventually, stalled_subscriber
 from tests.support.ticks import bits, market, ticks_of, undisturbed
-from volstream.v1.service_pb2 import WatchRequest
-from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 
 ANY_PORT = "--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0"
 
@@ -160,17 +158,10 @@ def test_the_log_is_trimmed_and_rejections_are_listed_within_a_bound(daemons):
 
 def test_a_stalled_subscriber_holds_up_nobody_and_then_gets_the_latest(daemons):
     daemon, ticks = daemons("--no-refit"), market(500, 200)
-    small_window = [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 16_384)]
-    with grpc.insecure_channel(daemon.grpc, small_window) as channel:
-        stalled = VolatilityServiceStub(channel).Watch(WatchRequest())
-        next(stalled)
+    with stalled_subscriber(daemon) as catch_up:
         for first in range(0, len(ticks), 500):
             daemon.client.publish(ticks[first : first + 500])
             time.sleep(0.01)
-        latest, received = {}, 0
-        while sum(one.count for one in latest.values()) < len(ticks):
-            estimates = next(stalled).estimates
-            latest |= {one.asset: one for one in estimates}
-            received += len(estimates)
-    assert bits(latest.values()) == undisturbed(ticks)
+        latest, received = catch_up(len(ticks))
+    assert bits(latest) == undisturbed(ticks)
     assert received < len(ticks) / 2

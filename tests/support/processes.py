@@ -18,6 +18,8 @@ from confluent_kafka.admin import AdminClient, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
 import volstream
+from volstream.v1.service_pb2 import WatchRequest
+from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 
 ROOT = Path(__file__).resolve().parents[2]
 VOLSTREAM = [sys.executable, "-m", "volstream"]
@@ -57,6 +59,25 @@ def fetch(url, headers=None, opener=_DIRECT):
             return reply.status, reply.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
+
+
+@contextlib.contextmanager
+def stalled_subscriber(daemon):
+    """Reads nothing until it is told to catch up. That gives the latest estimates, and how many came."""
+    small_window = [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 16_384)]
+
+    def catch_up(ticks):
+        latest, received = {}, 0
+        while sum(one.count for one in latest.values()) < ticks:
+            estimates = next(stream).estimates
+            latest |= {one.asset: one for one in estimates}
+            received += len(estimates)
+        return latest.values(), received
+
+    with grpc.insecure_channel(daemon.grpc, small_window) as channel:
+        stream = VolatilityServiceStub(channel).Watch(WatchRequest(), timeout=120)
+        next(stream)
+        yield catch_up
 
 
 class Daemon:

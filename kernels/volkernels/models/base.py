@@ -8,6 +8,7 @@ Algorithms apply mu, sigma and the regressors themselves, in float64. h is the f
 With one factor the state is h alone, and `step_mean` is all of its next mean.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
@@ -98,7 +99,7 @@ class Model:
     other_starts: tuple[Params, ...] = ()
     """Where else a search should begin, because the likelihood may have several peaks."""
 
-    @property
+    @functools.cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 

@@ -9,6 +9,7 @@ points, less any that had left the window. Rows of numbers are laid out as their
 so a change to one of those types is a new stored format.
 """
 
+from collections import deque
 from collections.abc import Container, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ from volstream.engine.engine import Engine, Outcome
 from volstream.engine.group import Group
 
 STEP = 25
+_ASSETS_PER_COPY = 64
 
 Write = tuple[bytes, bytes | None]
 """A key and its value; None deletes it."""
@@ -85,16 +87,29 @@ def _fixed_rows(group: Group) -> list[Records]:
 
 
 class Capture:
-    """A copy of the changed assets, taken at once and in bulk. Encoding it can then take its time."""
+    """A copy of the changed assets, taken in bulk. Encoding it can then take its time."""
 
-    def __init__(self, engine: Engine, saved: Mapping[str, Saved]) -> None:
+    def __init__(self, engine: Engine, saved: Mapping[str, Saved], *, in_steps: bool = False) -> None:
+        """With `in_steps`, apply no tick or command until `copy_more` has given False."""
         self.names, engine.unsaved = engine.unsaved, set()
         self.saved: dict[str, Saved | None] = {}
         """What the store will hold of each changed asset, once `writes` has run and been committed."""
         self._before = saved
         self._deleted = [name for name in self.names if name not in engine.assets]
         present = [engine.assets[name] for name in self.names if name in engine.assets]
-        self._copies = [self._copy(g, [a for a in present if a.group is g]) for g in engine.groups.values()]
+        self._uncopied = [(g, [a for a in present if a.group is g]) for g in engine.groups.values()]
+        self._copies: deque[Iterator[Write]] = deque()
+        while not in_steps and self.copy_more():
+            pass
+
+    def copy_more(self) -> bool:
+        """Says whether any asset was left to copy."""
+        for group, assets in self._uncopied:
+            if assets:
+                self._copies.append(self._copy(group, assets[-_ASSETS_PER_COPY:]))
+                del assets[-_ASSETS_PER_COPY:]
+                return True
+        return False
 
     def _copy(self, group: Group, assets: list[Asset]) -> Iterator[Write]:
         slots = np.array([asset.slot for asset in assets], np.int64)
@@ -134,8 +149,7 @@ class Capture:
             details.append((asset.name, after, asset.versions, mutable, whole, part))
 
         def writes() -> Iterator[Write]:
-            while details:  # frees each copy as its records are made
-                k, (name, after, versions, mutable, whole, part) = len(details) - 1, details.pop()
+            for k, (name, after, versions, mutable, whole, part) in enumerate(details):
                 hidden = (
                     b""
                     if group.model.dimension == 1
@@ -168,8 +182,8 @@ class Capture:
             if name in self._before:
                 yield from ((f"{kind}/{name}".encode(), None) for kind in "ap")
                 yield from ((_chunk_key(chunk, name), None) for chunk in self._before[name].chunks())
-        for copy in self._copies:
-            yield from copy
+        while self._copies:  # frees each copy once its records are made
+            yield from self._copies.popleft()
 
 
 def _restore_filter(asset: Asset, head: _Head) -> None:

@@ -22,7 +22,7 @@ from volstream.store.shard import Shard, slices
 _HIDDEN_REPLAY_SECONDS = 5.0
 _RETRY_SECONDS, _RETRY_DAMAGED_SECONDS = 1.0, 30.0
 _IDENTITY_CHECK_SECONDS = 10.0
-_RECORDS_PER_POLL = 5000
+_RECORDS_PER_POLL = 1000  # unpacking them holds the event loop
 
 
 class Owner:

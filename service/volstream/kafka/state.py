@@ -5,7 +5,8 @@ fences every earlier owner, however long it has been paused, so the state is loa
 """
 
 import asyncio
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition
 from aiokafka.errors import InvalidProducerEpoch, ProducerFenced
@@ -15,11 +16,11 @@ from volstream.kafka.connection import REQUEST_SECONDS, describe
 from volstream.kafka.topics import Topics
 from volstream.store.records import StoreLost, seal
 from volstream.ticks.decode import Rejection
+from volstream.turns import Pacer
 
 COMMITTED_BY = "volstream"
 """The metadata of the offsets that are committed with a snapshot."""
 _CLAIM = b"owner"
-_SENDS_PER_TURN = 50
 _STALLED_SECONDS = 2 * REQUEST_SECONDS
 PRODUCER_OPTIONS = {
     # One batch travels at a time, and each takes several turns of a busy event loop.
@@ -33,23 +34,46 @@ class Fenced(StoreLost):
     """Another instance has taken the partition."""
 
 
+class _Message(NamedTuple):
+    key: bytes | None
+    value: bytes | None
+    headers: Sequence[tuple[str, bytes]] = ()
+
+
+_Messages = dict[TopicPartition, Sequence[_Message]]
+
+
 class KafkaStore:
     def __init__(self, producer: Any, topics: Topics, group: str, partition: int) -> None:
         self._producer, self._topics, self._group, self._partition = producer, topics, group, partition
+        self._state = TopicPartition(topics.state, partition)
         self._position: int | None = None
 
-    async def _transact(self, records: list[tuple[Any, ...]], position: int | None = None) -> list[Any]:
-        """Each record holds the arguments of `send`. Gives where they were written."""
-        sent, loop = [], asyncio.get_running_loop()
+    def _batches(self, messages: Sequence[_Message]) -> Iterator[Any]:
+        """Whole batches spare a future for each record. An empty one takes a record of any size."""
+        batch = self._producer.create_batch()
+        for key, value, headers in messages:
+            while batch.append(timestamp=None, key=key, value=value, headers=list(headers)) is None:
+                yield batch
+                batch = self._producer.create_batch()
+        if messages:
+            yield batch
+
+    async def _transact(self, messages: _Messages, position: int | None = None) -> list[Any]:
+        """Gives where each batch was written."""
+        sent, loop, pacer = [], asyncio.get_running_loop(), Pacer()
         try:
             async with asyncio.timeout(_STALLED_SECONDS) as deadline:
                 await self._producer.begin_transaction()
-                for record in records:
-                    sent.append(future := await self._producer.send(*record))
-                    future.add_done_callback(lambda done: done.cancelled() or done.exception())
-                    if len(sent) % _SENDS_PER_TURN == 0:  # `send` waits when a batch is full
+                for (topic, partition), listed in messages.items():
+                    for batch in self._batches(listed):
+                        # This waits until the batch before has left.
+                        sent.append(
+                            future := await self._producer.send_batch(batch, topic, partition=partition)
+                        )
+                        future.add_done_callback(lambda done: done.cancelled() or done.exception())
                         deadline.reschedule(loop.time() + _STALLED_SECONDS)
-                        await asyncio.sleep(0)
+                        await pacer.step()
                 if position is not None:
                     offsets = {TopicPartition(self._topics.input, self._partition): (position, COMMITTED_BY)}
                     await self._producer.send_offsets_to_transaction(offsets, self._group)
@@ -64,13 +88,12 @@ class KafkaStore:
 
     async def claim(self, announcement: Write) -> int:
         """Tell the group who owns the partition. Gives an offset that lies after all earlier state."""
-        key, value = announcement
-        marker = self._topics.state, seal(_CLAIM, b""), _CLAIM, self._partition
-        written, _ = await self._transact([marker, (self._topics.control, value, key, 0)])
+        marker, control = _Message(_CLAIM, seal(_CLAIM, b"")), TopicPartition(self._topics.control, 0)
+        written, _ = await self._transact({self._state: [marker], control: [_Message(*announcement)]})
         return int(written.offset)
 
     async def load(self, consumer: Any, until: int) -> dict[bytes, bytes]:
-        source = TopicPartition(self._topics.state, self._partition)
+        source = self._state
         consumer.assign([source])
         stored: dict[bytes, bytes] = {}
         async with asyncio.timeout(REQUEST_SECONDS) as deadline:
@@ -88,7 +111,7 @@ class KafkaStore:
         stored.pop(_CLAIM, None)
         return stored
 
-    def _dead_letter(self, rejection: Rejection) -> tuple[Any, ...]:
+    def _dead_letter(self, rejection: Rejection) -> _Message:
         about = {
             "reason": rejection.reason,
             "detail": rejection.detail,
@@ -98,10 +121,12 @@ class KafkaStore:
             "timestamp": rejection.timestamp,
         }
         headers = [(name, str(value).encode(errors="backslashreplace")) for name, value in about.items()]
-        return self._topics.rejected, rejection.payload, rejection.key or None, 0, None, headers
+        return _Message(rejection.key or None, rejection.payload, headers)
 
     async def commit(self, writes: list[Write], rejections: list[Rejection], position: int) -> None:
-        records = [(self._topics.state, value, key, self._partition) for key, value in writes]
-        has_moved = position != self._position
-        await self._transact([*records, *map(self._dead_letter, rejections)], position if has_moved else None)
+        messages: _Messages = {
+            self._state: [_Message(*write) for write in writes],
+            TopicPartition(self._topics.rejected, 0): [*map(self._dead_letter, rejections)],
+        }
+        await self._transact(messages, position if position != self._position else None)
         self._position = position

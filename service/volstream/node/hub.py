@@ -1,6 +1,6 @@
 """Tells readers which assets have changed.
 
-Readers pull, so a change costs the same for any number of them.
+Readers pull, so a change costs next to nothing for those that are busy or follow other assets.
 """
 
 import asyncio
@@ -12,6 +12,8 @@ from volstream import limits
 
 # Readers together get about this share of the event loop, and ingestion keeps the rest.
 _READERS_SHARE = 0.3
+_SENDING_SECONDS = 1e-4
+"""What a message costs the loop beyond making it."""
 _DELETION_SECONDS = 600.0
 
 
@@ -36,15 +38,15 @@ class Reader:
         return changed if self._names is None else [name for name in changed if name in self._names]
 
     async def wait(self, timeout: float) -> None:
-        """Until some asset changes, `wakeup` is set, or the time is up."""
+        """Until an asset that it follows changes, `wakeup` is set, or the time is up."""
         if self.cursor == self._hub.clock and not self.wakeup.is_set():
-            self._hub.waiting.add(self.wakeup)
+            self._hub.waiting[self.wakeup] = self._names
             timer = asyncio.get_running_loop().call_later(timeout, self.wakeup.set)
             try:
                 await self.wakeup.wait()
             finally:
                 timer.cancel()
-                self._hub.waiting.discard(self.wakeup)
+                self._hub.waiting.pop(self.wakeup, None)
         self.wakeup.clear()
 
 
@@ -55,7 +57,8 @@ class Hub:
         self.deleted: dict[str, float] = {}
         """The assets deleted lately, and when."""
         self.clock = 0
-        self.waiting: set[asyncio.Event] = set()
+        self.waiting: dict[asyncio.Event, set[str] | None] = {}
+        """With the assets that each waits for."""
         self._readers: set[Reader] = set()
         self._free_at = 0.0
 
@@ -68,8 +71,11 @@ class Hub:
         for name in names:
             self.log.pop(name, None)
             self.log[name] = self.clock
-        while self.waiting:
-            self.waiting.pop().set()
+        changed = set(names)
+        for wakeup, followed in list(self.waiting.items()):
+            if followed is None or not followed.isdisjoint(changed):
+                del self.waiting[wakeup]
+                wakeup.set()
 
     @contextlib.contextmanager
     def reader(self, names: Collection[str] | None = None) -> Iterator[Reader]:
@@ -82,7 +88,7 @@ class Hub:
 
     def pause_after(self, busy_seconds: float) -> float:
         """How long a reader that has worked this long should rest."""
-        now = time.monotonic()
+        now, busy_seconds = time.monotonic(), busy_seconds + _SENDING_SECONDS
         self._free_at = max(self._free_at, now - busy_seconds) + busy_seconds / _READERS_SHARE
         return self._free_at - now
 

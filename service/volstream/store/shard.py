@@ -9,7 +9,7 @@ A change (new parameters, a reset, a deletion)
     3. execute the commands, and let ingestion go on
 
 A snapshot
-    1. copy the changed assets, the position P and the unsaved rejections, all at one instant
+    1. hold ingestion at its position P, and copy the changed assets and the unsaved rejections
     2. encode them while ingestion goes on
     3. commit them at once with the manifest for P, deleting the journal entries that they reflect
 
@@ -37,10 +37,10 @@ from volstream.engine.inputs import Command
 from volstream.errors import Unavailable
 from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, in_format_1, seal
 from volstream.ticks.decode import Record, Rejection, decode, reject_tick
+from volstream.turns import Pacer, give_way
 
-# Work between two turns of the event loop: a few milliseconds each.
-_SLICE_BYTES = 48 * 1024
-_WRITES_PER_TURN = 100
+_SLICE_BYTES = 32 * 1024
+"""Input applied between two turns of the event loop: a few milliseconds of work."""
 
 
 class Entry(Struct):
@@ -124,10 +124,10 @@ class Shard:
         manifest = self._inventory.manifest
         self.position, self.last_record = manifest.position, manifest.last_record
         self.engine.origins = manifest.origins
-        for index, name in enumerate(snapshot.asset_names(values), start=1):
+        pacer = Pacer()
+        for name in snapshot.asset_names(values):
             self._saved[name] = snapshot.restore_asset(self.engine, name, values, outdated)
-            if index % _WRITES_PER_TURN == 0:
-                await asyncio.sleep(0)
+            await pacer.step()
         for key in sorted(key for key in values if key.startswith(b"j/")):
             self._next_entry = int(key[2:]) + 1
             self._to_replay.append((int(key[2:]), msgspec.msgpack.decode(values[key], type=Entry)))
@@ -147,7 +147,7 @@ class Shard:
                         cut = sum(record.offset < self._to_replay[0][1].position for record in part)
                     batches.append(self._apply(part[:cut]))
                     part = part[cut:]
-            await asyncio.sleep(0)
+            await give_way()
         async with self._ingesting:
             self._check_not_lost()
             self.position = max(self.position, end)
@@ -216,7 +216,10 @@ class Shard:
             await self._commit(
                 [(key, seal(key, msgspec.msgpack.encode(entry)))], [], self._inventory.manifest
             )
-            self._execute(self._next_entry, entry)
+            for command in commands:
+                self._observer.changed(self, self.engine.execute(command))
+                await give_way()
+            self._executed.append(self._next_entry)
             self._next_entry += 1
 
     async def checkpoint(self, *, force: bool = False) -> bool:
@@ -226,18 +229,22 @@ class Shard:
             if not (force or self.engine.unsaved or self._executed or self.position != before.position):
                 self.saved_at = started
                 return False
-            capture = snapshot.Capture(self.engine, self._saved)
-            manifest = Manifest(before.source, self.position, self.last_record, self.engine.origins)
-            rejections, executed, ticks = self._rejections[:], self._executed[:], self._unsaved_ticks
+            names, pacer = set[str](), Pacer()
             try:
+                async with self._ingesting:
+                    capture = snapshot.Capture(self.engine, self._saved, in_steps=True)
+                    names = capture.names
+                    while capture.copy_more():
+                        await pacer.step()
+                    manifest = Manifest(before.source, self.position, self.last_record, self.engine.origins)
+                    rejections, executed, ticks = self._rejections[:], self._executed[:], self._unsaved_ticks
                 writes: list[snapshot.Write] = [(_journal_key(number), None) for number in executed]
                 for key, value in capture.writes():
                     writes.append((key, None if value is None else seal(key, value)))
-                    if len(writes) % _WRITES_PER_TURN == 0:
-                        await asyncio.sleep(0)
+                    await pacer.step()
                 await self._commit(writes, rejections, manifest)
             except BaseException:
-                self.engine.unsaved |= capture.names
+                self.engine.unsaved |= names
                 raise
             for name, saved in capture.saved.items():
                 if saved is None:
