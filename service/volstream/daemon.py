@@ -32,6 +32,9 @@ from volstream.web.routes import Routes
 from volstream.web.server import HttpServer
 from volstream.workers.pool import Pool, default_size
 
+_OBJECTS_PER_COLLECTION = 10_000
+"""More than a batch holds, so its short-lived records start no garbage collection."""
+
 
 def _compile(settings: Settings) -> None:
     """Before joining a group, whose heartbeats would otherwise wait for the compiler."""
@@ -75,6 +78,7 @@ class Daemon:
                 tasks.create_task(self._pool.prepare())
             await asyncio.to_thread(_compile, self._settings)
             gc.freeze()  # or each full collection walks the compiler's objects, and stalls the loop
+            gc.set_threshold(_OBJECTS_PER_COLLECTION)
             tasks.create_task(backend.run())
             tasks.create_task(node.sweep())
             tasks.create_task(Refitter(node, self._pool).run())

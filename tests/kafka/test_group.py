@@ -163,7 +163,6 @@ def test_a_stalled_subscriber_holds_up_neither_instance(broker, daemons):
     group = [daemons(*broker.flags(topic), "--no-refit") for _ in range(2)]
     share_partitions(*group)
     with stalled_subscriber(group[0]) as catch_up:
-        for first in range(0, len(ticks), 2000):
-            broker.send(topic, records(ticks[first : first + 2000]))
+        broker.send(topic, records(ticks))
         settle(group[1], ticks)
         assert bits(catch_up(len(ticks))[0]) == undisturbed(ticks)

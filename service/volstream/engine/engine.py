@@ -38,7 +38,7 @@ class Outcome:
     """Whether the change was a deletion."""
     suspects: list[tuple[Asset, Suspect]] = field(default_factory=list)
     due: list[tuple[Asset, bool]] = field(default_factory=list)
-    """Assets that want a refit, and whether urgently."""
+    """Assets that have come to want a refit, and whether urgently."""
 
 
 class Engine:
@@ -119,6 +119,11 @@ class Engine:
     def due(self, group: Group, slots: Ints) -> list[tuple[Asset, bool]]:
         """Reassess these assets. Gives those that want a refit, and whether urgently."""
         return self._wanting(group, slots, group.review(slots))
+
+    def ask_again(self) -> None:
+        """Each asset that still waits for a refit says so at its next tick."""
+        for group in self.groups.values():
+            group.reported[:] = health.NOT_DUE
 
     def refit_job(self, asset: Asset) -> refits.RefitJob:
         return refits.RefitJob.of(asset, asset.window(with_pending=False))

@@ -40,6 +40,8 @@ class Group:
         self.patterns: Records = np.zeros((1, *feed.PATTERN_SHAPE))
         self.memories: Records = np.zeros((1, len(model.regressors.carried) + 2))
         self._coefficients: Records = np.zeros((1, len(model.regressors.terms)))
+        self.reported: Records = np.zeros(1, np.int64)
+        """How urgently each asset has asked for a refit. While it waits, its ticks need not ask again."""
         self.assets: list[Asset | None] = []
         self._free: list[int] = []
         self._refit_every = settings.refit_every
@@ -58,6 +60,7 @@ class Group:
                 self.ledger, self.feeds, self.patterns, self.memories, self._coefficients = (
                     with_rows(a, size) for a in arrays
                 )
+                self.reported = with_rows(self.reported, size)
         slot = self._free.pop()
         self.assets[slot] = asset = Asset(name, self, slot, rule, profile)
         self.bank.states[slot] = 0
@@ -76,7 +79,7 @@ class Group:
 
     def remove(self, asset: Asset) -> None:
         self.assets[asset.slot] = None
-        for rows in (self.ledger, self.feeds, self.patterns, self.memories):
+        for rows in (self.ledger, self.feeds, self.patterns, self.memories, self.reported):
             rows[asset.slot] = 0
         self.history.clear(asset.slot)
         self._free.append(asset.slot)
@@ -88,8 +91,8 @@ class Group:
         return [asset for slot in slots.tolist() if (asset := self.assets[slot]) is not None]
 
     def advance(self, arrivals: Arrivals, now: float) -> tuple[Ints, Ints, Records]:
-        """Gives the slots that the ticks touched, how urgently each wants a refit, and each tick's
-        estimate.
+        """Gives the slots that the ticks touched, how urgently each wants a refit unless it has said so
+        already, and each tick's estimate.
         """
         slots, times, own_times, returns, carried = arrivals
         ticks, regressors = np.empty(len(slots), feed.TICK), self.model.regressors
@@ -114,11 +117,13 @@ class Group:
         self.history.write(slots, estimates["count"] - 1, points)
         rows = self.ledger, self.bank.states, self.feeds
         found = ledger.post(*rows, slots, times, ticks, estimates, now, self._refit_every, touched)
-        return touched[0, :found], touched[1, :found], estimates
+        touched, urgencies = touched[:, :found]
+        is_news, self.reported[touched] = urgencies > self.reported[touched], urgencies
+        return touched, urgencies * is_news, estimates
 
     def review(self, slots: Ints) -> Ints:
         """Reassess these assets. Gives how urgently each wants a refit."""
-        urgencies = np.empty(len(slots), np.int64)
+        urgencies, self.reported[slots] = np.empty(len(slots), np.int64), health.NOT_DUE
         ledger.review(self.ledger, self.bank.states, self.feeds, slots, self._refit_every, urgencies)
         return urgencies
 

@@ -174,7 +174,7 @@ class Owner:
                 continue
             position = await consumer.position(source)
             for part in slices(records):  # one poll can hold millions of ticks
-                await shard.ingest(part, part[-1].offset + 1)
+                await shard.ingest_slice(part)
                 if shard.must_save:
                     await node.checkpoint(shard)
             await shard.ingest([], position)

@@ -153,3 +153,4 @@ class Node:
             self.hub.prune()
             for shard in self.shards.values():
                 self.changed(shard, shard.engine.mark_silent(time.time()))
+                shard.engine.ask_again()  # so that no request can be lost for long

@@ -22,9 +22,11 @@ A restart
 
 import asyncio
 import time
+from bisect import bisect
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Protocol
 
 import msgspec
@@ -69,12 +71,11 @@ def _journal_key(number: int) -> bytes:
 
 
 def slices(records: Sequence[Record]) -> Iterator[Sequence[Record]]:
-    first = size = 0
-    for index, record in enumerate(records):
-        size += len(record.value or b"") + 16
-        if size > _SLICE_BYTES or index == len(records) - 1:
-            yield records[first : index + 1]
-            first, size = index + 1, 0
+    starts, first = [0, *accumulate([len(record.value or b"") + 16 for record in records])], 0
+    while first < len(records):
+        end = bisect(starts, starts[first] + _SLICE_BYTES)
+        yield records[first:end]
+        first = end
 
 
 class Shard:
@@ -136,18 +137,7 @@ class Shard:
 
     async def ingest(self, records: Sequence[Record], end: int) -> list[Batch]:
         """Apply records. `end` is the offset to read next, which may lie past gaps in the offsets."""
-        batches = []
-        for part in slices(records):
-            async with self._ingesting:
-                self._check_not_lost()
-                while part:
-                    self._replay(part[0].offset)
-                    cut = len(part)
-                    if self._to_replay:
-                        cut = sum(record.offset < self._to_replay[0][1].position for record in part)
-                    batches.append(self._apply(part[:cut]))
-                    part = part[cut:]
-            await give_way()
+        batches = [batch for part in slices(records) for batch in await self.ingest_slice(part)]
         async with self._ingesting:
             self._check_not_lost()
             self.position = max(self.position, end)
@@ -155,6 +145,21 @@ class Shard:
             if self._replay_until is not None and self.position >= self._replay_until and not self._to_replay:
                 await self._apply_changed_settings()
                 self._replay_until = None
+        return batches
+
+    async def ingest_slice(self, part: Sequence[Record]) -> list[Batch]:
+        """Apply one of `slices`."""
+        batches = []
+        async with self._ingesting:
+            self._check_not_lost()
+            while part:
+                self._replay(part[0].offset)
+                cut = len(part)
+                if self._to_replay:
+                    cut = sum(record.offset < self._to_replay[0][1].position for record in part)
+                batches.append(self._apply(part[:cut]))
+                part = part[cut:]
+        await give_way()
         return batches
 
     def _apply(self, records: Sequence[Record]) -> Batch:
