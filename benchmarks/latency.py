@@ -1,7 +1,7 @@
 """GetVolatility beside a bare grpc.aio echo, and the time from a tick to its subscribers."""
 
 import asyncio
-import contextlib
+import functools
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -71,51 +71,66 @@ async def subscriber_delays(address, count):
     return delays
 
 
-def under_load(daemon, label, *source):
-    with grpc.insecure_channel(daemon.grpc) as channel, load.in_background(*source):
+def beside_echo(daemon, echo):
+    with grpc.insecure_channel(daemon.grpc) as channel:
         get = VolatilityServiceStub(channel).GetVolatility
-        time.sleep(8)
-        started, before = time.monotonic(), [daemon.metric(name) for name in ("ticks_total", "refits_total")]
-        found = {f"GetVolatility, {label}": call_delays(lambda: get(REQUEST))[0]}
-        for count in (1, 100):
-            found[f"tick to {count} watching, {label}"] = asyncio.run(subscriber_delays(daemon.grpc, count))
-        rate = (daemon.metric("ticks_total") - before[0]) / (time.monotonic() - started)
-        refits = daemon.metric("refits_total") - before[1]
-        print(f"Through {label}: {rate:,.0f} ticks a second, {refits:.0f} refits")
+        get(REQUEST)
+        return dict(zip(("bare echo", "GetVolatility"), call_delays(echo, lambda: get(REQUEST)), strict=True))
+
+
+def idle(daemon, echo):
+    daemon.client.publish([{"asset": "A0", "return": 0.01}])
+    eventually(lambda: daemon.events("a worker is ready"), 300)
+    found = beside_echo(daemon, echo)
     daemon.kill()
     return found
 
 
-def idle(daemon):
-    address = f"127.0.0.1:{free_port()}"
-    daemon.client.publish([{"asset": "A0", "return": 0.01}])
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(load.in_background(echo_server, address))
-        echo = stack.enter_context(grpc.insecure_channel(address)).unary_unary("/bare/Echo")
-        get = VolatilityServiceStub(stack.enter_context(grpc.insecure_channel(daemon.grpc))).GetVolatility
-        echo(b"x", wait_for_ready=True)
-        get(REQUEST)
-        eventually(lambda: daemon.events("a worker is ready"), 300)
-        delays = call_delays(lambda: echo(b"x"), lambda: get(REQUEST))
+def under_load(daemon, echo, *source):
+    with load.in_background(*source):
+        time.sleep(8)
+        started, before = time.monotonic(), [daemon.metric(name) for name in ("ticks_total", "refits_total")]
+        found = beside_echo(daemon, echo)
+        for count in (1, 100):
+            found[f"tick to {count} watching"] = asyncio.run(subscriber_delays(daemon.grpc, count))
+        rate = (daemon.metric("ticks_total") - before[0]) / (time.monotonic() - started)
+        refits = daemon.metric("refits_total") - before[1]
+        print(f"{source[0].__name__}: {rate:,.0f} ticks a second, {refits:.0f} refits")
     daemon.kill()
-    return dict(zip(("bare echo, idle", "GetVolatility, idle"), delays, strict=True))
+    return found
+
+
+def measure(daemons, echo):
+    found, daemon = {"none": idle(daemons("--data-dir", daemons.directory / "idle"), echo)}, daemons()
+    for batch in load.past(ASSETS, PAST):
+        daemon.client.call("Publish", PublishRequest.FromString(batch))
+    found["Publish"] = under_load(daemon, echo, load.through_publish, ASSETS, daemon.grpc)
+    with Broker(daemons.directory / "kafka") as broker:
+        broker.send(topic := broker.create(), load.past(ASSETS, PAST))
+        daemon = daemons("--kafka", broker.address, "--topic", topic)
+        found["Kafka"] = under_load(daemon, echo, load.through_kafka, ASSETS, broker.address, topic)
+    return found
 
 
 def main():
-    with tempfile.TemporaryDirectory() as directory, Daemons(Path(directory)) as daemons:
-        found, daemon = idle(daemons("--data-dir", Path(directory, "idle"))), daemons()
-        for batch in load.past(ASSETS, PAST):
-            daemon.client.call("Publish", PublishRequest.FromString(batch))
-        found |= under_load(daemon, "Publish", load.through_publish, ASSETS, daemon.grpc)
-        with Broker(Path(directory, "kafka")) as broker:
-            broker.send(topic := broker.create(), load.past(ASSETS, PAST))
-            daemon = daemons("--kafka", broker.address, "--topic", topic)
-            found |= under_load(daemon, "Kafka", load.through_kafka, ASSETS, broker.address, topic)
-    quantiles = {label: 1e3 * np.quantile(delays, [0.5, 0.99]) for label, delays in found.items()}
+    address = f"127.0.0.1:{free_port()}"
+    with (
+        tempfile.TemporaryDirectory() as directory,
+        Daemons(Path(directory)) as daemons,
+        load.in_background(echo_server, address),
+        grpc.insecure_channel(address) as channel,
+    ):
+        echo = functools.partial(channel.unary_unary("/bare/Echo"), b"x")
+        echo(wait_for_ready=True)
+        found = measure(daemons, echo)
+    rows = []
+    for source, measures in found.items():
+        quantiles = {label: 1e3 * np.quantile(delays, [0.5, 0.99]) for label, delays in measures.items()}
+        rows += [(source, label, *pair, *pair / quantiles["bare echo"]) for label, pair in quantiles.items()]
     show(
-        f"Latency; the load is {load.RATE:,} ticks a second, with refits and snapshots",
-        ("", "median, ms", "99%, ms", "median over the echo's", "99% over the echo's"),
-        [(label, *pair, *pair / quantiles["bare echo, idle"]) for label, pair in quantiles.items()],
+        f"Latency; a load is {load.RATE:,} ticks a second, with refits and snapshots",
+        ("load", "", "median, ms", "99%, ms", "median over the echo's", "99% over the echo's"),
+        rows,
     )
 
 

@@ -33,7 +33,9 @@ class FilterBank:
             np.zeros((1, len(hidden.MATRICES), size, size)),
             np.zeros((1, size - 1, marginal.MAX_PARTICLES), np.float32),
         )
-        self._work = np.zeros((hidden.CARRIED + size + 2, marginal.MAX_PARTICLES), np.float32)
+        self._work = np.zeros(
+            (hidden.CARRIED + size + 2 - marginal.HEIGHTS, marginal.MAX_PARTICLES), np.float32
+        )
 
     @property
     def states(self) -> Records:

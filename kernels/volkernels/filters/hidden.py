@@ -10,10 +10,9 @@ import math
 import numpy as np
 
 from volkernels.arrays import ONE, ZERO, Floats, Record, Singles, f32
-from volkernels.filters.marginal import Bells, scatter
+from volkernels.filters.marginal import HEIGHTS, Bells, carry
 from volkernels.jit import inline
 from volkernels.models.base import Dynamics
-from volkernels.simd.functions import log
 from volkernels.simd.instructions import maximum, minimum
 
 # Matrices of one filter. The last holds its covariance in [1:, 1:], and the gain in [1:, 0].
@@ -87,16 +86,16 @@ def predict(own: Floats, cloud: Record, means: Singles, observed: bool, work: Si
 @inline
 def gather(own: Floats, cloud: Record, bells: Bells, means: Singles, work: Singles) -> None:
     """Give the new particles their means, and add the spread among each one's parents to the covariance."""
-    hidden, parents, totals, tilted = len(means), bells.parents, work[-2], work[-1]
+    hidden, parents, totals, shifted = len(means), bells.parents, work[HEIGHTS - 2], work[HEIGHTS - 1]
     for a in range(hidden):
         carried, sums = work[CARRIED + a], means[a]
         lowest = highest = carried[0]
         for i in range(parents):
             lowest, highest = minimum(lowest, carried[i]), maximum(highest, carried[i])
-        # Shifted to be positive, the values can ride in the logs of the weights.
+        # Values of at least 1 keep the products out of the slow subnormal range.
         for i in range(parents):
-            tilted[i] = work[0, i] + log(carried[i] - lowest + ONE)
-        scatter(bells, tilted, work[2], sums)
+            shifted[i] = carried[i] - lowest + ONE
+        carry(bells, shifted, sums, work)
         for j in range(cloud.size):
             sums[j] = minimum(
                 maximum(sums[j] / maximum(work[3, j], f32(1e-37)) + lowest - ONE, lowest), highest

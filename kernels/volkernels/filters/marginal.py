@@ -19,11 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volkernels.arrays import ZERO, Record, Singles, f32
+from volkernels.arrays import ONE, ZERO, Record, Singles, f32
 from volkernels.jit import inline
 from volkernels.models.base import Equations
 from volkernels.simd.functions import NEGLIGIBLE_LOG, log
-from volkernels.simd.instructions import LANES, add_bell, exp, maximum, minimum
+from volkernels.simd.instructions import LANES, add_scaled, exp, maximum, minimum, write_bell
 
 MAX_PARTICLES = 256
 CLOUD_FIELDS = [("origin", "<f8"), ("spacing", "<f8"), ("size", "<i8")]
@@ -42,6 +42,8 @@ _HEADROOM = f32(45.0)
 _LARGEST_H = f32(60.0)
 _BAND_TAIL = 0.05
 # Rows of `work`: log posterior weights, posterior weights, parents' step means, new weights.
+# The bells' heights run on through the last MAX_PARTICLES rows.
+HEIGHTS = -MAX_PARTICLES
 
 
 @inline
@@ -164,22 +166,40 @@ class Bells(NamedTuple):
     parents: int
     size: int
     span: int
-    curvature: float
     behind: float
+    heights: Singles
+    """Parent after parent, its weight times the density of its step, at `span` new particles."""
 
 
 @inline
-def scatter(bells: Bells, log_weights: Singles, centres: Singles, sums: Singles) -> None:
-    """Sum each parent's weight times the density of its step, at each new particle."""
+def _first_reached(bells: Bells, centre: float) -> int:
+    return min(int(maximum(centre - bells.behind, ZERO)) // LANES * LANES, bells.size - bells.span)
+
+
+@inline
+def _scatter(bells: Bells, curvature: float, work: Singles) -> None:
+    """Work out the bells, and sum them at each new particle."""
+    log_weights, centres, sums = work[0], work[2], work[3]
     for j in range(bells.size):
         sums[j] = ZERO
     for i in range(bells.parents):
         if log_weights[i] > -_DEPTH_ABOVE:
-            first = min(
-                int(maximum(centres[i] - bells.behind, ZERO)) // LANES * LANES, bells.size - bells.span
-            )
-            for start in range(first, first + bells.span, LANES):
-                add_bell(sums, start, log_weights[i] + _HEADROOM, f32(start) - centres[i], bells.curvature)
+            peak, centre, first = log_weights[i] + _HEADROOM, centres[i], _first_reached(bells, centres[i])
+            for k in range(0, bells.span, LANES):
+                write_bell(bells.heights, i * bells.span + k, peak, f32(first + k) - centre, curvature)
+                add_scaled(sums, first + k, bells.heights, i * bells.span + k, ONE)
+
+
+@inline
+def carry(bells: Bells, values: Singles, sums: Singles, work: Singles) -> None:
+    """Sum the bells again, each times its parent's value."""
+    for j in range(bells.size):
+        sums[j] = ZERO
+    for i in range(bells.parents):
+        if work[0, i] > -_DEPTH_ABOVE:
+            value, first = values[i], _first_reached(bells, work[2, i])
+            for k in range(0, bells.span, LANES):
+                add_scaled(sums, first + k, bells.heights, i * bells.span + k, value)
 
 
 @inline
@@ -198,7 +218,7 @@ def propagate(
 
     `finest` is the narrowest step that the particles will have to resolve.
     """
-    posterior, means, sums = work[0], work[2], work[3]
+    means, sums = work[2], work[3]
     parents = cloud.size
     low, high, centre, variance = _extent(parents, step_sd, work)
     spacing = min(_SPACING_IN_SDS * finest, 0.5 * math.sqrt(variance + step_sd**2), _WIDEST_SPACING)
@@ -216,8 +236,8 @@ def propagate(
 
     for i in range(parents):
         means[i] = intercept + slope * (means[i] - centre)
-    bells = Bells(parents, size, span, curvature, behind)
-    scatter(bells, posterior, means, sums)
+    bells = Bells(parents, size, span, behind, work[HEIGHTS])
+    _scatter(bells, curvature, work)
 
     cloud.origin, cloud.spacing, cloud.size = origin, spacing, size
     lowest, gap = f32(origin), f32(spacing)

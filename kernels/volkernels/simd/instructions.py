@@ -14,6 +14,7 @@ from volkernels.arrays import Singles
 LANES = 8
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_VECTOR = ir.VectorType(_FLOAT, LANES)
 # exp(r) on |r| <= log(2) / 2, highest power first. The relative error is about 1e-7.
 _EXP_POLYNOMIAL = (
     np.polynomial.Chebyshev.interpolate(np.exp, 5, domain=[-math.log(2) / 2, math.log(2) / 2])
@@ -78,23 +79,38 @@ def _split_exponent(typing_context: Any, x: Any) -> Any:
     return types.UniTuple(types.float32, 2)(types.float32), emit
 
 
-def _add_bell(typing_context: Any, out: Any, start: Any, peak: Any, distance: Any, curvature: Any) -> Any:
+def _spread(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, _INT(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, LANES), None))
+
+
+def _lanes_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+
+
+def _write_bell(typing_context: Any, out: Any, start: Any, peak: Any, distance: Any, curvature: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(_FLOAT, LANES)
-
-        def spread(scalar: Any) -> Any:
-            first = builder.insert_element(ir.Constant(vector, None), scalar, _INT(0))
-            return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, LANES), None))
-
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
-        gaps = builder.fadd(spread(args[3]), ir.Constant(vector, [float(k) for k in range(LANES)]))
-        drop = builder.fmul(builder.fmul(gaps, gaps), spread(args[4]))
-        bell = _emit_exp(builder, builder.fsub(spread(args[2]), drop))
-        builder.store(builder.fadd(builder.load(address, align=4), bell), address, align=4)
+        peak, distance, curvature = (_spread(builder, scalar) for scalar in args[2:])
+        gaps = builder.fadd(distance, ir.Constant(_VECTOR, [float(k) for k in range(LANES)]))
+        bell = _emit_exp(builder, builder.fsub(peak, builder.fmul(builder.fmul(gaps, gaps), curvature)))
+        builder.store(bell, _lanes_at(context, builder, out, *args[:2]), align=4)
         return context.get_dummy_value()
 
     return types.none(out, types.int64, types.float32, types.float32, types.float32), emit
+
+
+def _add_scaled(typing_context: Any, out: Any, start: Any, source: Any, first: Any, factor: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target = _lanes_at(context, builder, out, *args[:2])
+        terms = builder.load(_lanes_at(context, builder, source, *args[2:4]), align=4)
+        scaled = builder.fmul(terms, _spread(builder, args[4]), flags=["contract"])
+        builder.store(
+            builder.fadd(builder.load(target, align=4), scaled, flags=["contract"]), target, align=4
+        )
+        return context.get_dummy_value()
+
+    return types.none(out, types.int64, source, types.int64, types.float32), emit
 
 
 exp: Callable[[float], float] = _typed(_exp)
@@ -102,5 +118,8 @@ maximum = _selector(">")
 minimum = _selector("<")
 # (m, e) with x = m 2^e and sqrt(1/2) <= m < sqrt(2), for a positive normal x.
 split_exponent: Callable[[float], tuple[float, float]] = _typed(_split_exponent)
-# out[start + k] += exp(peak - curvature (distance + k)^2) for k < LANES. `out` is contiguous.
-add_bell: Callable[[Singles, int, float, float, float], None] = _typed(_add_bell)
+# Each of these does every k < LANES at once, on contiguous arrays.
+# out[start + k] = exp(peak - curvature (distance + k)^2)
+write_bell: Callable[[Singles, int, float, float, float], None] = _typed(_write_bell)
+# out[start + k] += factor source[first + k]
+add_scaled: Callable[[Singles, int, Singles, int, float], None] = _typed(_add_scaled)
