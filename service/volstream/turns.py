@@ -5,16 +5,40 @@ wait for all of those slices.
 """
 
 import asyncio
+import math
 import time
 
 _TURNS_OF_A_CALL = 8
+_HANDOVER_SECONDS, _CALLS_SECONDS = 0.0001, 0.01
+_QUIET_SECONDS = 2.0
 _SHORTEST_SLICE, _LONGEST_SLICE = 0.0005, 0.004
+
+_called_at = -math.inf
+
+
+def note_call() -> None:
+    global _called_at
+    _called_at = time.perf_counter()
+
+
+def has_callers() -> bool:
+    return time.perf_counter() - _called_at < _QUIET_SECONDS
 
 
 async def give_way() -> None:
-    """Let the calls that came during a slice of work run to their end. An empty turn takes microseconds."""
-    for _ in range(_TURNS_OF_A_CALL):
-        await asyncio.sleep(0)
+    """Let the calls that came during a slice of work run, for up to `_CALLS_SECONDS`.
+
+    An empty turn takes microseconds.
+    """
+    until = time.perf_counter() + _CALLS_SECONDS
+    while True:
+        before = _called_at
+        for _ in range(_TURNS_OF_A_CALL):
+            await asyncio.sleep(0)
+        if _called_at == before or time.perf_counter() > until:
+            return
+        # gRPC's own thread hands over one call at a time, and needs a processor to do it.
+        time.sleep(_HANDOVER_SECONDS)
 
 
 class Pacer:

@@ -114,6 +114,7 @@ def test_crashes_at_every_step_change_no_bit(seed, monkeypatch):
     monkeypatch.setattr(turns, "_TURNS_OF_A_CALL", 1)
     monkeypatch.setattr(snapshot, "_ASSETS_PER_COPY", 1)
     monkeypatch.setattr(shard_module, "_SLICE_BYTES", 1500)
+    monkeypatch.setattr(shard_module, "_SLICES_WITHOUT_CALLERS", 1)
     rng, fates, ticks = random.Random(seed), Counter(), market(4, 1200, seed)
     for partition in (("A0", "A1", "A2"), ("A3",)):
         log, store = log_of([t for t in ticks if t["asset"] in partition], rng), FaultyStore(rng, fates)

@@ -107,6 +107,14 @@ def test_refits_come_on_schedule_and_sooner_when_health_worsens():
     assert first_due([0.3, *calm(300, seed=1)]) == (50, True)
 
 
+def test_a_waiting_asset_asks_for_its_refit_again_only_when_reminded():
+    engine, _ = fed(calm(300))
+    second, third = engine_ticks(ticks_of(calm(2, seed=1), first=300))
+    assert not engine.apply([second], 0.0).due
+    engine.ask_again()
+    assert engine.apply([third], 0.0).due == [(engine.assets["A"], True)]
+
+
 def test_a_backlog_is_merged_and_starves_nobody():
     queue = refits.RefitQueue()
     for name in "abcabc":

@@ -12,7 +12,7 @@ from volstream import limits
 
 # Readers together get about this share of the event loop, and ingestion keeps the rest.
 _READERS_SHARE = 0.3
-_SENDING_SECONDS = 1e-4
+_SENDING_SECONDS = 2.5e-4
 """What a message costs the loop beyond making it."""
 _DELETION_SECONDS = 600.0
 

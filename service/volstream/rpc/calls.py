@@ -17,6 +17,7 @@ from volstream.access import Access, Denied, Right, Unauthenticated, bearer
 from volstream.errors import Exhausted, NotFound, Unavailable, WrongState
 from volstream.metrics.registry import Metrics
 from volstream.store.records import NotCommitted, StoreLost
+from volstream.turns import note_call
 
 Context = Any
 LOCAL_ONLY = ("volstream-local", "1")
@@ -100,6 +101,7 @@ class _Method:
 
         async def call(request: bytes, context: Context) -> bytes:
             started = time.perf_counter()
+            note_call()
             try:
                 reply: Message = await self._handler(self._admit(request, context), context)
             except Exception as error:

@@ -39,10 +39,12 @@ from volstream.engine.inputs import Command
 from volstream.errors import Unavailable
 from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, in_format_1, seal
 from volstream.ticks.decode import Record, Rejection, decode, reject_tick
-from volstream.turns import Pacer, give_way
+from volstream.turns import Pacer, give_way, has_callers
 
-_SLICE_BYTES = 32 * 1024
+_SLICE_BYTES = 16 * 1024
 """Input applied between two turns of the event loop: a few milliseconds of work."""
+_SLICES_WITHOUT_CALLERS = 6
+"""Taken as one, which costs less."""
 
 
 class Entry(Struct):
@@ -73,7 +75,7 @@ def _journal_key(number: int) -> bytes:
 def slices(records: Sequence[Record]) -> Iterator[Sequence[Record]]:
     starts, first = [0, *accumulate([len(record.value or b"") + 16 for record in records])], 0
     while first < len(records):
-        end = bisect(starts, starts[first] + _SLICE_BYTES)
+        end = bisect(starts, starts[first] + _SLICE_BYTES * (1 if has_callers() else _SLICES_WITHOUT_CALLERS))
         yield records[first:end]
         first = end
 
