@@ -2,7 +2,7 @@
 
 import importlib
 
-SPEED = "kernels", "baskets", "reader", "service", "latency", "faults"
+SPEED = "peers", "kernels", "vectors", "baskets", "reader", "service", "latency", "soak", "faults"
 
 for name in (*SPEED, "forecasts", "horizons", "papers"):
     importlib.import_module(f"benchmarks.{name}").main()

@@ -1,6 +1,5 @@
-"""The filter, the likelihood and the fits, as ratios to peers in the same run."""
+"""The filter's accuracy, the cost of fits beside a GARCH fit in the same run, and how both costs grow."""
 
-import math
 import time
 
 import numpy as np
@@ -10,31 +9,10 @@ from benchmarks.common import cpu_seconds, garch_seconds, show
 from tests.support.data import series
 from tests.support.quadrature import exact_filter
 from volkernels.filters import feed
-from volkernels.filters.bank import FilterBank, filter_series
+from volkernels.filters.bank import FilterBank
 from volkernels.likelihood.maximise import maximise
 from volkernels.models import MODEL_NAMES, get_model
 from volstream.settings import DAEMON_MODEL
-
-
-def particles_seconds(returns, params):
-    import particles
-    from particles import state_space_models as models
-
-    model = models.StochVol(mu=2 * math.log(params["sigma"]), rho=params["phi"], sigma=params["sigma_v"])
-    return cpu_seconds(
-        lambda: particles.SMC(fk=models.Bootstrap(model, returns - params["mu"]), N=1024).run(), 2
-    )
-
-
-def filters(returns):
-    peer, rows = particles_seconds(returns, volstream.fit(returns, "sv").params), []
-    for name in ("sv", "sv-t", "sv-leverage", "sv-t-leverage", DAEMON_MODEL):
-        params = volstream.fit(returns, name).params
-        seconds = cpu_seconds(
-            lambda name=name, params=params: filter_series(get_model(name), params, returns, 1)
-        )
-        rows.append((name, 1e6 * seconds / len(returns), peer / seconds))
-    show("Filter", ("model", "µs a tick", "times faster than particles, 1,024"), rows)
 
 
 def crash():
@@ -110,7 +88,6 @@ def growth():
 
 def main():
     returns = series("arch-sp500")[:5000]
-    filters(returns)
     crash()
     fits(returns)
     growth()

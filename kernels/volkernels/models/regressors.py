@@ -84,6 +84,15 @@ class Regressors:
                 design[:, index] = carried[:, self.carried.index(column)]
         return design
 
+    def ahead(self, carried: Floats, count: int) -> Floats:
+        """From the next tick's `carried`, a row for it and for each later one.
+
+        The user's regressors keep their values, and the lag and the range are at their means.
+        """
+        rows = np.tile(carried, (count, 1))
+        rows[1:, [column in ("lag", "range") for column in self.carried]] = 0
+        return rows
+
     def coefficients(self, params: Mapping[str, float]) -> Floats:
         return np.array([params[parameter.name] for parameter in self.parameters])
 

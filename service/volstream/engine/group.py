@@ -157,15 +157,13 @@ class Group:
         self.review(np.array([asset.slot]))
 
     def outlook(self, asset: Asset, horizon: int) -> Outlook:
-        """Beyond the next tick, the user's regressors keep their values, and the range is at its mean."""
         slot, regressors = asset.slot, self.model.regressors
         times, (units, shifts, scales) = np.full(horizon, asset.ledger["next_time"]), Outlook.plain(horizon)
         if horizon > 1 and self.feeds["gaps"][slot]:
             feed.look_ahead(self.feeds, self.patterns, slot, self._feed_rules, times, units)
         units[0] = asset.ledger["next_unit"]
         if regressors:
-            carried = np.tile(self.memories[slot, :-2], (horizon, 1))
-            carried[1:, [column in ("lag", "range") for column in regressors.carried]] = 0
+            carried = regressors.ahead(self.memories[slot, :-2], horizon)
             shifts, scales = regressors.effects(self._coefficients[slot], regressors.design(times, carried))
         return Outlook(units, shifts, scales)
 

@@ -152,7 +152,6 @@ class Observed:
         for index, name in enumerate(regressors.carried):
             values[:, index] = columns[name]
         own = regressors.carry(np.zeros((1, values.shape[1] + 2)), np.zeros(size, np.int64), values)
-        later = np.tile(values[-1], (ahead, 1))
-        later[1:, [name in ("lag", "range") for name in regressors.carried]] = 0
+        later = regressors.ahead(values[-1], ahead)
         times = np.zeros(size, np.int64) if self.times is None else self.times
         return regressors.design(np.concatenate([times, self.later_times(ahead)]), np.vstack([own, later]))
