@@ -36,32 +36,29 @@ def crash():
     )
 
 
-def fits(returns):
-    garch, rows = garch_seconds(returns), []
+def fit_seconds(returns):
     for name in (*MODEL_NAMES, DAEMON_MODEL):
-        rows.append((f"fit {name}", cpu_seconds(lambda name=name: volstream.fit(returns, name), 1) / garch))
+        yield f"fit {name}", cpu_seconds(lambda name=name: volstream.fit(returns, name), 2)
     model, fitted = get_model("sv-leverage"), volstream.fit(returns[:-250], "sv-leverage").params
-    rows.append(
-        (
-            "warm refit of sv-leverage",
-            cpu_seconds(lambda: volstream.fit(returns, model.name, start=fitted)) / garch,
-        )
-    )
-    rows.append(
-        (
-            "its likelihood, to sd 0.1",
-            cpu_seconds(lambda: maximise(model, returns, fixed=fitted, target_error=0.1)) / garch,
-        )
+    yield "warm refit of sv-leverage", cpu_seconds(lambda: volstream.fit(returns, model.name, start=fitted))
+    yield (
+        "its likelihood, to sd 0.1",
+        cpu_seconds(lambda: maximise(model, returns, fixed=fitted, target_error=0.1)),
     )
     volstream.fit(returns[:100], model.name, "mcmc", draws=80)
     started = time.process_time()
     checks = volstream.fit(returns, model.name, "mcmc").chain_checks.values()
-    rows.append(
-        (
-            "one effective draw of its worst parameter",
-            (time.process_time() - started) / min(c["ess"] for c in checks) / garch,
-        )
+    yield (
+        "one effective draw of its worst parameter",
+        (time.process_time() - started) / min(check["ess"] for check in checks),
     )
+
+
+def fits(returns):
+    """The yardstick is timed after every job, and its best counts, so a slow spell cannot flatter us."""
+    timed = [(job, seconds, garch_seconds(returns)) for job, seconds in fit_seconds(returns)]
+    garch = min(yardstick for _, _, yardstick in timed)
+    rows = [(job, seconds / garch) for job, seconds, _ in timed]
     show(f"In fits of GJR-GARCH-t, each {garch:.3f} s", ("job", "cost"), rows)
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from pathlib import Path
 
 import jax
@@ -133,8 +134,11 @@ def main(arguments=()):
     parser = argparse.ArgumentParser()
     parser.add_argument("--plot", default=Path(__file__).parents[1] / "docs/filters.png")
     path = parser.parse_args(arguments).plot
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})  # or JAX spends CPU time on handing work between its threads
     speed()
     plot(error_and_cost(), path)
+    os.sched_setaffinity(0, cores)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from volstream.settings import Settings
 from volstream.ticks.times import to_text
 from volstream.v1.service_pb2 import PublishRequest
 
-ASSETS, ROUNDS, REPEATS = 1000, 1500, 3
+ASSETS, ROUNDS, REPEATS = 1000, 1500, 5
 NAMES, COUNT = load.names(ASSETS), ASSETS * ROUNDS
 
 
