@@ -40,10 +40,13 @@ def fit_seconds(returns):
     for name in (*MODEL_NAMES, DAEMON_MODEL):
         yield f"fit {name}", cpu_seconds(lambda name=name: volstream.fit(returns, name), 2)
     model, fitted = get_model("sv-leverage"), volstream.fit(returns[:-250], "sv-leverage").params
-    yield "warm refit of sv-leverage", cpu_seconds(lambda: volstream.fit(returns, model.name, start=fitted))
+    yield (
+        "warm refit of sv-leverage",
+        cpu_seconds(lambda: volstream.fit(returns, model.name, start=fitted), 30),
+    )
     yield (
         "its likelihood, to sd 0.1",
-        cpu_seconds(lambda: maximise(model, returns, fixed=fitted, target_error=0.1)),
+        cpu_seconds(lambda: maximise(model, returns, fixed=fitted, target_error=0.1), 30),
     )
     volstream.fit(returns[:100], model.name, "mcmc", draws=80)
     started = time.process_time()

@@ -8,12 +8,16 @@ import signal
 import sqlite3
 import threading
 import time
+from collections import Counter
 
 import grpc
 import pytest
 
 from tests.support.processes import command, eventually, stalled_subscriber
 from tests.support.ticks import bits, market, ticks_of, undisturbed
+from volstream.v1.service_pb2 import PublishRequest
+from volstream.v1.service_pb2_grpc import VolatilityServiceStub
+from volstream.v1.ticks_pb2 import Tick
 
 ANY_PORT = "--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0"
 
@@ -165,3 +169,18 @@ def test_a_stalled_subscriber_holds_up_nobody_and_then_gets_the_latest(daemons):
         latest, received = catch_up(len(ticks))
     assert bits(latest) == undisturbed(ticks)
     assert received < len(ticks) / 2
+
+
+def test_publishers_that_share_a_commit_each_get_their_own_receipt(daemons):
+    daemon = daemons("--no-refit")
+
+    def request(k):
+        good = [Tick(asset=f"A{k}", time_unix_nanos=t + 1, log_return=0.01) for t in range(k + 1)]
+        return PublishRequest(ticks=[*good, *good[: k % 2], *[Tick(asset=f"A{k}", price=-1)] * (k % 3)])
+
+    with grpc.insecure_channel(daemon.grpc) as channel:
+        calls = [VolatilityServiceStub(channel).Publish.future(request(k)) for k in range(40)]
+        for k, reply in enumerate(call.result(30) for call in calls):
+            assert reply.accepted == k + 1
+            assert Counter(reply.rejected) == Counter(duplicate=k % 2, bad_price=k % 3)
+    assert daemon.metric("batch_seconds_count") < 40

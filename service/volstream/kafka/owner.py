@@ -17,6 +17,7 @@ from volstream.metrics.logs import event
 from volstream.node.node import Node
 from volstream.store.records import DamagedState, Mark, StoreLost
 from volstream.store.shard import Shard, slices
+from volstream.turns import give_way
 
 # A long backlog is served as it is applied, after this long.
 _HIDDEN_REPLAY_SECONDS = 5.0
@@ -172,11 +173,13 @@ class Owner:
                 await self._reconcile(consumer, shard, shard.last_record)
                 mark = shard.last_record
                 continue
-            position = await consumer.position(source)
+            position, end = await consumer.position(source), consumer.last_stable_offset(source) or 0
             for part in slices(records):  # one poll can hold millions of ticks
                 await shard.ingest_slice(part)
                 if shard.must_save:
                     await node.checkpoint(shard)
+                if shard.position < end:
+                    await give_way()
             await shard.ingest([], position)
             mark = mark or shard.last_record
             node.lag[shard.partition] = max((consumer.last_stable_offset(source) or 0) - shard.position, 0)

@@ -16,10 +16,21 @@ from volstream.errors import CannotStart, Exhausted, Unavailable
 from volstream.node.node import Node
 from volstream.settings import Basket
 from volstream.store.records import DamagedState, NotCommitted
-from volstream.store.shard import Shard
+from volstream.store.shard import Batch, Shard, slices
 from volstream.store.sqlite import LOG_FILE, STATE_FILE, Log, State, lock_directory
+from volstream.turns import give_way
 
 Receipt = tuple[int, dict[str, int]]
+
+
+def _receipts(batch: Batch) -> dict[int, Receipt]:
+    """By offset."""
+    accepted = Counter(tick.source.offset for tick in batch.ticks)
+    accepted.subtract(tick.source.offset for tick, _ in batch.outcome.refused)
+    rejected = {record.offset: Counter[str]() for record in batch.records}
+    for rejection in batch.rejections:
+        rejected[rejection.offset][rejection.reason] += 1
+    return {offset: (accepted[offset], reasons) for offset, reasons in rejected.items()}
 
 
 class Embedded:
@@ -106,12 +117,15 @@ class Embedded:
                     receipt.set_exception(Exhausted(f"nothing was stored: {error}"))
             return
         self._node.problems.pop("log", None)
-        for record, (_, receipt) in zip(records, waiting, strict=True):
-            (batch,) = await self._shard.ingest([record], record.offset + 1)
+        receipts = {record.offset: receipt for record, (_, receipt) in zip(records, waiting, strict=True)}
+        for part in slices(records):
+            (batch,) = await self._shard.ingest_slice(part)
             self._node.lag[0] = self._log.end - self._shard.position
-            if not receipt.done():
-                accepted = sum(map(len, batch.outcome.estimates))
-                receipt.set_result((accepted, Counter(rejection.reason for rejection in batch.rejections)))
+            for offset, receipt in _receipts(batch).items():
+                if not receipts[offset].done():
+                    receipts[offset].set_result(receipt)
+            if self._node.lag[0]:
+                await give_way()
 
     async def _save(self) -> None:
         await self._node.checkpoint(self._shard)

@@ -35,7 +35,7 @@ from msgspec import Struct
 from volstream import limits
 from volstream.engine import snapshot
 from volstream.engine.engine import Engine, Outcome
-from volstream.engine.inputs import Command
+from volstream.engine.inputs import Command, Tick
 from volstream.errors import Unavailable
 from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, in_format_1, seal
 from volstream.ticks.decode import Record, Rejection, decode, reject_tick
@@ -57,6 +57,7 @@ class Batch:
     """What some input records did."""
 
     records: Sequence[Record]
+    ticks: list[Tick]
     outcome: Outcome
     rejections: list[Rejection]
     seconds: float
@@ -139,7 +140,10 @@ class Shard:
 
     async def ingest(self, records: Sequence[Record], end: int) -> list[Batch]:
         """Apply records. `end` is the offset to read next, which may lie past gaps in the offsets."""
-        batches = [batch for part in slices(records) for batch in await self.ingest_slice(part)]
+        batches = []
+        for part in slices(records):
+            batches += await self.ingest_slice(part)
+            await give_way()
         async with self._ingesting:
             self._check_not_lost()
             self.position = max(self.position, end)
@@ -150,7 +154,7 @@ class Shard:
         return batches
 
     async def ingest_slice(self, part: Sequence[Record]) -> list[Batch]:
-        """Apply one of `slices`."""
+        """Apply one of `slices`. A caller that has more should `give_way` first."""
         batches = []
         async with self._ingesting:
             self._check_not_lost()
@@ -161,7 +165,6 @@ class Shard:
                     cut = sum(record.offset < self._to_replay[0][1].position for record in part)
                 batches.append(self._apply(part[:cut]))
                 part = part[cut:]
-        await give_way()
         return batches
 
     def _apply(self, records: Sequence[Record]) -> Batch:
@@ -173,7 +176,7 @@ class Shard:
         self._unsaved_ticks += len(ticks)
         self._rejections += rejections
         self._rejected_bytes += sum(len(rejection.payload) for rejection in rejections)
-        batch = Batch(records, outcome, rejections, time.perf_counter() - started)
+        batch = Batch(records, ticks, outcome, rejections, time.perf_counter() - started)
         self._observer.ingested(self, batch)
         return batch
 
