@@ -176,7 +176,7 @@ def test_publishers_that_share_a_commit_each_get_their_own_receipt(daemons):
 
     def request(k):
         good = [Tick(asset=f"A{k}", time_unix_nanos=t + 1, log_return=0.01) for t in range(k + 1)]
-        return PublishRequest(ticks=[*good, *good[: k % 2], *[Tick(asset=f"A{k}", price=-1)] * (k % 3)])
+        return PublishRequest(ticks=[*good, *good[-1:] * (k % 2), *[Tick(asset=f"A{k}", price=-1)] * (k % 3)])
 
     with grpc.insecure_channel(daemon.grpc) as channel:
         calls = [VolatilityServiceStub(channel).Publish.future(request(k)) for k in range(40)]

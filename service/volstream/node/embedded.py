@@ -121,9 +121,9 @@ class Embedded:
         for part in slices(records):
             (batch,) = await self._shard.ingest_slice(part)
             self._node.lag[0] = self._log.end - self._shard.position
-            for offset, receipt in _receipts(batch).items():
+            for offset, counts in _receipts(batch).items():
                 if not receipts[offset].done():
-                    receipts[offset].set_result(receipt)
+                    receipts[offset].set_result(counts)
             if self._node.lag[0]:
                 await give_way()
 
