@@ -8,18 +8,37 @@ import functools
 import hashlib
 import os
 import tempfile
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler import Compiler
 from numba.extending import overload_method
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
-# Without numba's runtime a kernel cannot allocate, and spends nothing on reference counts.
-_COMMON = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+class _SeparateHelpers(Compiler):  # type: ignore[misc]
+    """numba compiles a helper, such as that of `x ** 2`, once for the process, with the arithmetic of its
+    first caller. After a fast-math caller, an IEEE kernel would lose its tests for NaN.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.targetctx.cached_internal_func = _HELPERS[bool(self.state.flags.fastmath)]
+
+
+_HELPERS: dict[bool, dict[Any, Any]] = {False: {}, True: {}}
+_COMMON = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,  # without numba's runtime a kernel cannot allocate, and counts no references
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _SeparateHelpers,
+}
 _INLINE = {**_COMMON, "fastmath": True, "forceinline": True, "no_cpython_wrapper": True}
 
 
@@ -49,6 +68,9 @@ def _cached(function: Function, **options: Any) -> Function:
             dispatcher.enable_caching()
         finally:
             numba.config.CACHE_DIR = previous
+        # numba numbers the files, so two processes that compile at once could store one model's code
+        # under the other's entry.
+        dispatcher._cache._cache_file._data_name = lambda _: f"{function.__name__}.{uuid.uuid4().hex}.nbc"
     return cast(Function, dispatcher)
 
 
