@@ -1,26 +1,23 @@
+import os
+import signal
+
 import grpc
 import numpy as np
 import pytest
 
 import volstream
+from tests.support.baskets import NAMES, RETURNS, uneven_ticks
 from tests.support.processes import eventually
-from tests.support.simulate import focker_triacca
 from tests.support.ticks import DAY, ticks_of
 from volstream.v1 import estimates_pb2
 
-RETURNS = 0.01 * focker_triacca(2, 0.7, members=6, periods=900)[0]
-NAMES = list("ABCDEF")
 
+def settled(client, *request):
+    def reply():
+        found = client.get_basket(*request)
+        return not any(warning.startswith("provisional") for warning in found.estimate.warnings) and found
 
-def uneven_ticks():
-    """Members close at different hours; B keeps other holidays, E lists late and F delists."""
-    ticks = []
-    for member, name in enumerate(NAMES):
-        own = [tick | {"time": tick["time"] + 3600 * member} for tick in ticks_of(RETURNS[:, member], name)]
-        ticks += {"B": [tick for t, tick in enumerate(own) if t % 10], "E": own[400:], "F": own[:600]}.get(
-            name, own
-        )
-    return sorted(ticks, key=lambda tick: tick["time"])
+    return eventually(reply)
 
 
 def test_a_basket_is_the_same_however_its_ticks_arrive_and_after_a_restart(daemons):
@@ -43,7 +40,7 @@ def test_a_basket_is_the_same_however_its_ticks_arrive_and_after_a_restart(daemo
         pause=0,
     )
     stream.close()
-    live = client.get_basket("b", 100)
+    live = settled(client, "b", 100)
     assert (live.estimate.status, live.estimate.period_seconds) == (estimates_pb2.STATUS_LIVE, DAY)
     assert (live.estimate.fresh_weight, live.estimate.covered_weight) == pytest.approx((5 / 6, 5 / 6))
     assert live.estimate.members[5].volatility_contribution == 0
@@ -93,3 +90,22 @@ def test_history_can_be_smoothed_and_the_model_comes_with_tests_and_suspects(dae
         < np.diff([p.volatility for p in points]).std() / 2
     )
     assert (len(model.residual_tests), [suspect.count for suspect in model.suspects]) == (7, [501])
+
+
+def test_a_reply_is_provisional_while_its_estimate_waits_for_a_worker(daemons):
+    ticks, daemon = uneven_ticks(), daemons("--no-refit", "--workers", 1)
+    client = daemon.client
+    client.publish(ticks[:2500])
+    client.put_basket("b", NAMES)
+    assert not client.get_basket("b").estimate.warnings
+    (worker,) = daemon.workers()
+    os.kill(worker, signal.SIGSTOP)
+    try:
+        client.publish(ticks[2500:3500])
+        waiting = client.get_basket("b").estimate
+    finally:
+        os.kill(worker, signal.SIGCONT)
+    final = settled(client, "b").estimate
+    assert [warning.split(":")[0] for warning in waiting.warnings] == ["provisional"]
+    assert waiting.time_unix_nanos == final.time_unix_nanos
+    assert waiting.members[0].loading != final.members[0].loading

@@ -15,7 +15,7 @@ import pytest
 
 from tests.support.processes import command, eventually, stalled_subscriber
 from tests.support.ticks import bits, market, ticks_of, undisturbed
-from volstream.v1.service_pb2 import PublishRequest
+from volstream.v1.service_pb2 import ListBasketsRequest, PublishRequest
 from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 from volstream.v1.ticks_pb2 import Tick
 
@@ -178,8 +178,15 @@ def test_publishers_that_share_a_commit_each_get_their_own_receipt(daemons):
         good = [Tick(asset=f"A{k}", time_unix_nanos=t + 1, log_return=0.01) for t in range(k + 1)]
         return PublishRequest(ticks=[*good, *good[-1:] * (k % 2), *[Tick(asset=f"A{k}", price=-1)] * (k % 3)])
 
-    with grpc.insecure_channel(daemon.grpc) as channel:
-        calls = [VolatilityServiceStub(channel).Publish.future(request(k)) for k in range(40)]
+    with (
+        grpc.insecure_channel(daemon.grpc) as channel,
+        contextlib.closing(sqlite3.connect(daemons.data / "log.sqlite")) as log,
+    ):
+        log.execute("BEGIN IMMEDIATE")  # holds up the first write, so the other publishes gather behind it
+        stub = VolatilityServiceStub(channel)
+        calls = [stub.Publish.future(request(k)) for k in range(40)]
+        stub.ListBaskets(ListBasketsRequest(), timeout=30)
+        log.rollback()
         for k, reply in enumerate(call.result(30) for call in calls):
             assert reply.accepted == k + 1
             assert Counter(reply.rejected) == Counter(duplicate=k % 2, bad_price=k % 3)

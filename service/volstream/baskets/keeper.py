@@ -30,6 +30,8 @@ class View(NamedTuple):
     state: BasketState
     flags: Ints
     """Of each member; -1 if it is not known."""
+    provisional: bool = False
+    """Whether an estimate is due that will revise the state."""
 
 
 class Keeper:
@@ -63,7 +65,7 @@ class Keeper:
                         await asyncio.wait_for(asyncio.shield(self._estimating), patience)
                     await self._refresh(asked)
             if (tracker := self._tracker) is not None:
-                return View(tracker.state, tracker.flags)
+                return View(tracker.state, tracker.flags, tracker.wants_estimate)
 
     async def _refresh(self, since: float) -> None:
         """Callers share updates. One that is cancelled leaves the update running."""

@@ -102,6 +102,8 @@ def _judge_basket(basket: Basket, view: View, covered: float) -> tuple[health.St
     if not known.all():
         unknown = [basket.members[i] for i in np.flatnonzero(~known)]
         warnings.append(f"unknown_members: no tick has come for {len(unknown)}, such as {unknown[0]}")
+    if view.provisional:
+        warnings.append("provisional: a worker's estimate will revise these numbers")
     if known.any() and (view.flags[known] & (health.SILENT | health.FLAT)).all():
         return health.Status.STALE, [*warnings, "stale: every member is stale"]
     if len(view.state.path) < _BASKET_WARM_UP:
