@@ -1,5 +1,6 @@
 """GetVolatility beside a bare grpc.aio echo, and the time from a tick to its subscribers."""
 
+import argparse
 import asyncio
 import functools
 import tempfile
@@ -100,19 +101,22 @@ def under_load(daemon, echo, *source):
     return found
 
 
-def measure(daemons, echo):
-    found, daemon = {"none": idle(daemons("--data-dir", daemons.directory / "idle"), echo)}, daemons()
+def measure(daemons, echo, flags):
+    found, daemon = {"none": idle(daemons("--data-dir", daemons.directory / "idle"), echo)}, daemons(*flags)
     for batch in load.past(ASSETS, PAST):
         daemon.client.call("Publish", PublishRequest.FromString(batch))
     found["Publish"] = under_load(daemon, echo, load.through_publish, ASSETS, daemon.grpc)
     with Broker(daemons.directory / "kafka") as broker:
         broker.send(topic := broker.create(), load.past(ASSETS, PAST))
-        daemon = daemons("--kafka", broker.address, "--topic", topic)
+        daemon = daemons("--kafka", broker.address, "--topic", topic, *flags)
         found["Kafka"] = under_load(daemon, echo, load.through_kafka, ASSETS, broker.address, topic)
     return found
 
 
-def main():
+def main(arguments=()):
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--worker-priority", choices=("low", "idle"), default="low")
+    flags = "--worker-priority", parser.parse_args(arguments).worker_priority
     address = f"127.0.0.1:{free_port()}"
     with (
         tempfile.TemporaryDirectory() as directory,
@@ -122,7 +126,7 @@ def main():
     ):
         echo = functools.partial(channel.unary_unary("/bare/Echo"), b"x")
         echo(wait_for_ready=True)
-        found = measure(daemons, echo)
+        found = measure(daemons, echo, flags)
     rows = []
     for source, measures in found.items():
         quantiles = {label: 1e3 * np.quantile(delays, [0.5, 0.99]) for label, delays in measures.items()}
@@ -135,4 +139,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(None)

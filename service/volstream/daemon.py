@@ -67,7 +67,9 @@ class Daemon:
         self._backend: Backend = Kafka(node) if settings.kafka else Embedded(node)
         names = [model.name for model in self._models if settings.refit]
         size, restarted = settings.workers or default_size(), node.metrics.worker_restarts.inc
-        self._pool = Pool(size, names, settings.refit_timeout, restarted)
+        self._pool = Pool(
+            size, names, settings.refit_timeout, restarted, idle_priority=settings.worker_priority == "idle"
+        )
         self._router = Router(node, access)
         self._grpc = Server(node, self._backend, self._router, self._pool, access)
 

@@ -108,6 +108,9 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     workers: Annotated[
         int, _about("refit processes; 0 means one per spare core, at most 4", ge=0, le=256)
     ] = 0
+    worker_priority: Annotated[
+        Literal["low", "idle"], _about("idle, on Linux, gives workers only the time that nothing else wants")
+    ] = "low"
 
     snapshot_interval: Annotated[float, _about("seconds between snapshots", gt=0, le=3600)] = 5.0
     max_subscribers: Annotated[int, _about("most open Watch streams", ge=0)] = 1000

@@ -89,6 +89,16 @@ def test_a_dead_or_hung_worker_is_replaced(daemons, fault):
     assert worker not in daemon.workers()
 
 
+@pytest.mark.skipif(not hasattr(os, "SCHED_IDLE"), reason="only Linux has idle priority")
+@pytest.mark.parametrize("priority", ["low", "idle"])
+def test_a_worker_runs_at_the_chosen_priority_and_the_daemon_does_not(daemons, priority):
+    daemon = daemons("--worker-priority", priority)
+    (worker,) = (line["pid"] for line in eventually(lambda: daemon.events("a worker is ready"), 200))
+    assert os.getpriority(os.PRIO_PROCESS, worker) > os.getpriority(os.PRIO_PROCESS, daemon.process.pid)
+    assert (os.sched_getscheduler(worker) == os.SCHED_IDLE) == (priority == "idle")
+    assert os.sched_getscheduler(daemon.process.pid) != os.SCHED_IDLE
+
+
 def test_a_second_daemon_on_the_directory_is_refused(daemons):
     daemons("--no-refit")
     second = command("serve", "--data-dir", daemons.data, *ANY_PORT)

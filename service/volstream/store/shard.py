@@ -41,9 +41,9 @@ from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost,
 from volstream.ticks.decode import Record, Rejection, decode, reject_tick
 from volstream.turns import Pacer, give_way, has_callers
 
-_SLICE_BYTES = 16 * 1024
-"""Input applied between two turns of the event loop: a few milliseconds of work."""
-_SLICES_WITHOUT_CALLERS = 6
+_SLICE_BYTES = 6 * 1024
+"""Input applied between two turns of the event loop: a millisecond or two of work."""
+_SLICES_WITHOUT_CALLERS = 16
 """Taken as one, which costs less."""
 
 

@@ -25,13 +25,29 @@ def default_size() -> int:
     return max(1, min(4, cores - 1))
 
 
+def _give_idle_priority(pid: int) -> None:
+    """Linux then treats the worker's core as free, so a thread that wakes never queues behind a fit."""
+    try:
+        os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
+    except (AttributeError, OSError) as error:
+        event(logging.WARNING, "this system cannot give a worker idle priority", error=str(error))
+
+
 class WorkerLost(Exception):
     pass
 
 
 class Worker:
-    def __init__(self, models: list[str], timeout: float, on_restart: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        models: list[str],
+        timeout: float,
+        on_restart: Callable[[], None],
+        *,
+        idle_priority: bool = False,
+    ) -> None:
         self._models, self._timeout, self._on_restart = models, timeout, on_restart
+        self._idle_priority = idle_priority
         self._process: asyncio.subprocess.Process | None = None
 
     async def start(self) -> None:
@@ -49,6 +65,8 @@ class Worker:
                 process_group=0,
             )
             await self._exchange(b"", _START_SECONDS)
+            if self._idle_priority:  # only now, or compiling could starve
+                _give_idle_priority(self._process.pid)
             event(logging.INFO, "a worker is ready", pid=self._process.pid)
 
     async def run(self, job: Job) -> Reply:
@@ -89,9 +107,19 @@ class Worker:
 
 
 class Pool:
-    def __init__(self, size: int, models: list[str], timeout: float, on_restart: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        size: int,
+        models: list[str],
+        timeout: float,
+        on_restart: Callable[[], None],
+        *,
+        idle_priority: bool = False,
+    ) -> None:
         self.size = size
-        self._workers = [Worker(models, timeout, on_restart) for _ in range(size)]
+        self._workers = [
+            Worker(models, timeout, on_restart, idle_priority=idle_priority) for _ in range(size)
+        ]
         self._idle = self._workers[:]
         self._turns, self._callers = asyncio.Semaphore(size), 0
 
