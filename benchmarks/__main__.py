@@ -1,8 +1,10 @@
 """Runs every benchmark: `scripts/benchmark`."""
 
-import importlib
+import subprocess
+import sys
 
 SPEED = "peers", "kernels", "vectors", "baskets", "reader", "service", "latency", "soak", "faults"
 
+# A process each, because some fork, which is unsafe once another has started JAX's or gRPC's threads.
 for name in (*SPEED, "forecasts", "horizons", "papers"):
-    importlib.import_module(f"benchmarks.{name}").main()
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

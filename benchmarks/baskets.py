@@ -87,7 +87,7 @@ def portfolios(settings):
 
 
 def cost(size, periods=500):
-    """Of an update, gathering the members' ticks included; and of a worker's estimate."""
+    """Of an update, with and without gathering the members' ticks; and of a worker's estimate."""
     engine, names = Engine(Settings(model="sv", refit=False)), [f"A{k}" for k in range(size)]
     returns = 0.01 * np.random.default_rng(0).standard_normal((periods + 60, size))
 
@@ -107,16 +107,17 @@ def cost(size, periods=500):
     for t in range(periods, len(returns)):
         feed(t)
         started = time.thread_time()
-        tracker.add(fetch(tracker.counts))
-        seconds.append(time.thread_time() - started)
-    return size, 1e3 * np.median(seconds), cpu_seconds(lambda: estimate_basket(job), 1)
+        new, gathered = fetch(tracker.counts), time.thread_time()
+        tracker.add(new)
+        seconds.append(time.thread_time() - np.array([started, gathered]))
+    return size, *1e3 * np.median(seconds, axis=0), cpu_seconds(lambda: estimate_basket(job), 1)
 
 
 def main(arguments=()):
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=["tables", "portfolios", "cost"])
-    parser.add_argument("--replications", type=int, default=10)
-    parser.add_argument("--refit-every", type=int, default=250)
+    parser.add_argument("--replications", type=int, default=5)
+    parser.add_argument("--refit-every", type=int, default=1000)
     options = parser.parse_args(arguments)
     if "tables" in options.parts:
         papers_tables(options.replications)
@@ -125,7 +126,7 @@ def main(arguments=()):
     if "cost" in options.parts:
         show(
             "Cost",
-            ("members", "update, ms", "estimate from 500 periods, s"),
+            ("members", "update, ms", "without gathering", "estimate from 500 periods, s"),
             [cost(size) for size in (50, 500, 5000)],
         )
 
