@@ -10,6 +10,7 @@ from pathlib import Path
 
 import grpc
 import numpy as np
+from confluent_kafka import Producer
 
 import volstream
 from benchmarks import load
@@ -19,7 +20,7 @@ from volstream.v1.service_pb2 import GetVolatilityRequest, PublishRequest
 from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 
 ASSETS, PAST, WATCHED = 1000, 500, 10
-CALLS_A_SECOND, CALLERS, SECONDS = 200, 16, 20
+CALLS_A_SECOND, CALLERS, SECONDS, SILENCE = 200, 16, 20, 11
 REQUEST = GetVolatilityRequest(assets=["A0"])
 
 
@@ -101,6 +102,20 @@ def under_load(daemon, echo, *source):
     return found
 
 
+def after_silence(daemon, broker, topic):
+    """As with bars of a minute. The pause is long enough for the topic to be identified again."""
+    producer, delays = Producer(broker.config | {"linger.ms": 0}), []
+    updates = (reply for reply in daemon.client.watch(["A0"]) if reply.estimates)
+    for _ in range(6):
+        time.sleep(SILENCE if delays else 0)
+        sent = time.time()
+        producer.produce(topic, '{"asset": "A0", "return": 0.01}')
+        next(updates)
+        delays.append(time.time() - sent)
+    daemon.kill()
+    return delays[1:]
+
+
 def measure(daemons, echo, flags):
     found, daemon = {"none": idle(daemons("--data-dir", daemons.directory / "idle"), echo)}, daemons(*flags)
     for batch in load.past(ASSETS, PAST):
@@ -110,6 +125,8 @@ def measure(daemons, echo, flags):
         broker.send(topic := broker.create(), load.past(ASSETS, PAST))
         daemon = daemons("--kafka", broker.address, "--topic", topic, *flags)
         found["Kafka"] = under_load(daemon, echo, load.through_kafka, ASSETS, broker.address, topic)
+        daemon = daemons("--kafka", broker.address, "--topic", topic := broker.create())
+        found["none"]["Kafka tick after a silence"] = after_silence(daemon, broker, topic)
     return found
 
 

@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import signal
+import time
 
 import pytest
 from confluent_kafka import TopicPartition
@@ -10,6 +12,7 @@ from confluent_kafka.admin import NewPartitions
 from tests.support.processes import Broker, eventually
 from tests.support.ticks import bits, market, records, undisturbed
 from volstream.kafka.connection import Connections
+from volstream.kafka.owner import _IDENTITY_CHECK_SECONDS
 from volstream.kafka.state import Fenced, KafkaStore
 from volstream.kafka.topics import Topics
 from volstream.settings import Settings
@@ -92,6 +95,29 @@ def test_a_recreated_topic_is_read_from_its_start(broker, daemons, running, late
     daemon = daemon if running else daemons(*flags)
     settle(daemon, TICKS[: 400 + later])
     assert daemon.metric("input_faults_total", kind="topic_recreated") == 1
+
+
+@pytest.mark.parametrize("change", ["recreated", "trimmed", "none"])
+def test_the_topic_is_identified_again_after_a_silence(broker, daemons, change):
+    """A frozen daemon never sees the topic short, and keeps its partition, so only this check can tell."""
+    broker.send(topic := broker.create(), records(TICKS[:400]))
+    daemon = daemons(*broker.flags(topic), "--no-refit", "--session-timeout", 60, "--snapshot-interval", 600)
+    settle(daemon, TICKS[:400])
+    daemon.process.send_signal(signal.SIGSTOP)
+    frozen_at = time.monotonic()
+    time.sleep(0.5)  # its last fetch ends
+    if change == "recreated":
+        broker.admin.delete_topics([topic])[topic].result()
+        eventually(lambda: topic in broker.admin.list_topics(timeout=5).topics or broker.create(name=topic))
+    elif change == "trimmed":
+        (trimming,) = broker.admin.delete_records([TopicPartition(topic, 0, 400)]).values()
+        trimming.result()
+    broker.send(topic, records(TICKS[400:1000]))
+    time.sleep(max(frozen_at + _IDENTITY_CHECK_SECONDS + 0.1 - time.monotonic(), 0))
+    daemon.process.send_signal(signal.SIGCONT)
+    settle(daemon, TICKS[:1000])
+    assert daemon.metric("input_faults_total") == (change == "recreated")
+    assert len(daemon.events("serving a partition")) == 1
 
 
 def test_added_partitions_are_served_and_a_split_asset_is_flagged_until_one_copy_goes(broker, daemons):

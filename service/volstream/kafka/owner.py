@@ -80,6 +80,7 @@ class Owner:
                 transactional_id=f"{group}.{partition}", **PRODUCER_OPTIONS
             ) as producer,
             self._connections.consumer(max_partition_fetch_bytes=4 * 2**20) as consumer,
+            self._connections.consumer(max_partition_fetch_bytes=1) as checker,  # one batch a fetch
         ):
             store = KafkaStore(producer, self._topics, group, partition)
             stored = await store.load(consumer, await store.claim(self._control.announcement(partition)))
@@ -95,7 +96,7 @@ class Owner:
             try:
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self._save_regularly(shard))
-                    tasks.create_task(self._read(consumer, shard))
+                    tasks.create_task(self._read(consumer, checker, shard))
             except* (StoreLost, *FAILURES) as failures:
                 # Before the clients close, which can take seconds.
                 if failures.subgroup(Fenced):
@@ -134,6 +135,16 @@ class Owner:
                     return bool(record.offset == mark.offset and Mark.of(record) != mark)
         return False
 
+    async def _was_replaced(self, checker: Any, mark: Mark) -> bool:
+        """On a connection of its own, since the reader's is held by a fetch that waits for more input."""
+        checker.assign([self._source])
+        try:
+            return await self._is_other_record(checker, mark)
+        except OffsetOutOfRangeError:  # it has expired
+            return False
+        finally:
+            checker.unsubscribe()
+
     async def _reconcile(self, consumer: Any, shard: Shard, mark: Mark | None) -> None:
         """Seek to the shard's position, or move the shard if the topic no longer has that place."""
         metrics, where = self._node.metrics, {"partition": shard.partition, "position": shard.position}
@@ -151,7 +162,7 @@ class Owner:
             await shard.jump(first)
         consumer.seek(self._source, shard.position)
 
-    async def _read(self, consumer: Any, shard: Shard) -> None:
+    async def _read(self, consumer: Any, checker: Any, shard: Shard) -> None:
         node, source = self._node, self._source
         started = checked_at = time.monotonic()
         mark = shard.last_record
@@ -165,10 +176,12 @@ class Owner:
                     source, []
                 )
                 # Fetches name a topic and an offset, so they would not notice a new topic that is as long.
-                if records and time.monotonic() - checked_at > _IDENTITY_CHECK_SECONDS:
-                    await self._reconcile(consumer, shard, mark)
+                if records and mark and time.monotonic() - checked_at > _IDENTITY_CHECK_SECONDS:
+                    if await self._was_replaced(checker, mark):
+                        await self._reconcile(consumer, shard, mark)
+                        mark = shard.last_record
+                        continue
                     mark, checked_at = shard.last_record, time.monotonic()
-                    continue
             except OffsetOutOfRangeError:
                 await self._reconcile(consumer, shard, shard.last_record)
                 mark = shard.last_record
