@@ -30,13 +30,13 @@ def rounds(assets, seed=0):
         yield (0.01 * np.exp(h / 2) * rng.standard_normal(assets)).tolist()
 
 
-def past(assets, periods):
-    """A TickBatch for each thousand assets and each minute."""
+def past(assets, periods, minutes=1):
+    """A TickBatch for each thousand assets and each period of so many minutes."""
     every = names(assets)
     batches = [TickBatch(ticks=[Tick(asset=n) for n in every[k : k + 1000]]) for k in range(0, assets, 1000)]
     ticks = [tick for batch in batches for tick in batch.ticks]
     for period, row in zip(range(periods), rounds(assets), strict=False):
-        nanos = START_NANOS + period * MINUTE_NANOS
+        nanos = START_NANOS + period * minutes * MINUTE_NANOS
         for tick, y in zip(ticks, row, strict=True):
             tick.time_unix_nanos, tick.log_return = nanos, y
         yield from (batch.SerializeToString() for batch in batches)

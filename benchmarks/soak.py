@@ -76,7 +76,8 @@ def main(arguments=()):
         Broker(Path(directory, "kafka")) as broker,
         Daemons(Path(directory)) as daemons,
     ):
-        broker.send(topic := broker.create(), load.past(options.assets, window))
+        # Hourly, so that the daily pattern is in use throughout: a tick then takes 23 bytes, not 20.
+        broker.send(topic := broker.create(), load.past(options.assets, window, minutes=60))
         daemon = daemons("--kafka", broker.address, "--topic", topic)
         eventually(lambda: daemon.metric("ticks_total") == options.assets * window, 1800, 1)
         with (
