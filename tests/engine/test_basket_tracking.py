@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tests.support.baskets import NAMES, uneven_ticks
 from tests.support.ticks import engine_ticks
@@ -9,6 +11,7 @@ from volstream.baskets.estimation import BasketJob, decode_state, estimate_baske
 from volstream.baskets.tracker import Tracker
 from volstream.engine.columns import Columns, recent
 from volstream.engine.engine import Engine
+from volstream.engine.inputs import Delete, Reset, Tick
 from volstream.settings import Settings
 
 WINDOW, WEIGHTS = 500, (1.0, 1.0, 1.0, -1.0, 1.0, 1.0)
@@ -40,3 +43,16 @@ def test_an_estimate_carried_forward_is_right_or_asks_for_a_new_one():
             assert served.contributions.tolist() == right.contributions.tolist()
             assert tracker.state.path.tobytes() == fresh.state.path.tobytes()
     assert renewals == 3
+
+
+@given(st.lists(st.lists(st.tuples(st.sampled_from([Tick, Reset, Delete]), st.sampled_from("ABC")))))
+def test_members_are_found_where_they_are_now(rounds):
+    engine = Engine(Settings(model="sv", refit=False))
+    for steps in rounds:
+        for kind, name in steps:
+            engine.apply([Tick(name, None, 0.01, False, 0)], 0.0) if kind is Tick else engine.execute(
+                kind(name)
+            )
+        copies = fetch(engine, np.zeros(len(NAMES), np.int64)).copies
+        found = {NAMES[copy["index"]]: (copy["origin"], copy["count"]) for copy in copies}
+        assert found == {name: (asset.profile.origin, asset.count) for name, asset in engine.assets.items()}

@@ -1,6 +1,5 @@
 """The recent ticks of many assets at once, as arrays."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from volkernels.arrays import Ints, Records, joined
 from volstream.engine.engine import Engine
-from volstream.engine.group import Group
 
 COPY = np.dtype(
     [(name, "<i8") for name in ("index", "partition", "origin", "count", "time", "flags", "ticks")]
@@ -44,13 +42,8 @@ class Columns(NamedTuple):
 
 def recent(engine: Engine, names: Sequence[str], after_counts: Ints, limit: int) -> list[Columns]:
     """The ticks of each asset after its given count, or the latest `limit` of them."""
-    found: defaultdict[Group, list[int]] = defaultdict(list)
-    for place, asset in enumerate(map(engine.assets.get, names)):
-        if asset is not None:
-            found[asset.group] += place, asset.slot, asset.profile.origin
     parts = []
-    for group, triples in found.items():
-        index, slots, origins = np.fromiter(triples, np.int64).reshape(-1, 3).T
+    for group, (index, slots, origins) in engine.places.of(names, engine.origins).items():
         ledger, copies = group.ledger.take(slots), np.empty(len(slots), COPY)
         copies["index"], copies["partition"], copies["origin"] = index, engine.partition, origins
         for name in ("count", "time", "flags"):

@@ -19,6 +19,7 @@ from volstream.engine import health, refits
 from volstream.engine.assets import Asset, Profile, Suspect, Version
 from volstream.engine.group import Arrivals, Group
 from volstream.engine.inputs import Adopt, Command, Delete, Extras, Fit, Refusal, Reset, SetParameters, Tick
+from volstream.engine.places import Places
 from volstream.engine.rules import Rules
 from volstream.settings import Settings
 
@@ -46,6 +47,7 @@ class Engine:
         self.settings, self.partition = settings, partition
         self.rules = Rules(settings)
         self.assets: dict[str, Asset] = {}
+        self.places = Places(self.assets)
         self.groups: dict[str, Group] = {}
         self.origins = 0
         self.unsaved: set[str] = set()
