@@ -113,12 +113,12 @@ def cost(size, periods=500):
     return size, *1e3 * np.median(seconds, axis=0), cpu_seconds(lambda: estimate_basket(job), 1)
 
 
-def main(arguments=()):
+def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=["tables", "portfolios", "cost"])
     parser.add_argument("--replications", type=int, default=5)
     parser.add_argument("--refit-every", type=int, default=1000)
-    options = parser.parse_args(arguments)
+    options = parser.parse_args()
     if "tables" in options.parts:
         papers_tables(options.replications)
     if "portfolios" in options.parts:
@@ -132,4 +132,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

@@ -79,11 +79,11 @@ def restore(broker, daemons, assets, periods):
     )
 
 
-def main(arguments=()):
+def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--assets", type=int, default=10_000)
-    options = parser.parse_args(arguments)
+    options = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as directory,
         Broker(Path(directory, "kafka")) as broker,
@@ -96,4 +96,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

@@ -109,14 +109,14 @@ def report(half, rows):
     )
 
 
-def main(arguments=()):
+def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("settings", nargs="?", default="{}", type=json.loads, help="of the daemon, as JSON")
-    settings = parser.parse_args(arguments).settings
+    settings = parser.parse_args().settings
     with ProcessPoolExecutor() as pool:
         for half, series in halves().items():
             report(half, list(pool.map(contest, series, [settings] * len(series))))
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

@@ -16,11 +16,12 @@ import volstream
 from benchmarks import load
 from benchmarks.common import show
 from tests.support.processes import Broker, Daemons, eventually, free_port
+from volstream.kafka.owner import _IDENTITY_CHECK_SECONDS
 from volstream.v1.service_pb2 import GetVolatilityRequest, PublishRequest
 from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 
 ASSETS, PAST, WATCHED = 1000, 500, 10
-CALLS_A_SECOND, CALLERS, SECONDS, SILENCE = 200, 16, 20, 11
+CALLS_A_SECOND, CALLERS, SECONDS = 200, 16, 20
 REQUEST = GetVolatilityRequest(assets=["A0"])
 
 
@@ -107,7 +108,7 @@ def after_silence(daemon, broker, topic):
     producer, delays = Producer(broker.config | {"linger.ms": 0}), []
     updates = (reply for reply in daemon.client.watch(["A0"]) if reply.estimates)
     for _ in range(6):
-        time.sleep(SILENCE if delays else 0)
+        time.sleep(_IDENTITY_CHECK_SECONDS + 1 if delays else 0)
         sent = time.time()
         producer.produce(topic, '{"asset": "A0", "return": 0.01}')
         next(updates)
@@ -130,10 +131,10 @@ def measure(daemons, echo, flags):
     return found
 
 
-def main(arguments=()):
+def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--worker-priority", choices=("low", "idle"), default="low")
-    flags = "--worker-priority", parser.parse_args(arguments).worker_priority
+    flags = "--worker-priority", parser.parse_args().worker_priority
     address = f"127.0.0.1:{free_port()}"
     with (
         tempfile.TemporaryDirectory() as directory,
@@ -156,4 +157,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

@@ -390,11 +390,11 @@ def hautsch_ou(folder):
     show("Hautsch and Ou, DAX (sigma as their mu, which is 2 log sigma)", ("model", "ours / theirs"), rows)
 
 
-def main(arguments=()):
+def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("folder", nargs="?", type=Path, default=SHARED / "data")
     parser.add_argument("--replications", type=int, default=30)
-    options = parser.parse_args(arguments)
+    options = parser.parse_args()
     durham_sp500(options.folder)
     jungbacker_koopman(options.folder)
     hautsch_ou(options.folder)
@@ -402,4 +402,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

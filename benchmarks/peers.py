@@ -130,10 +130,10 @@ def plot(rows, path):
     figure.savefig(path, dpi=110)
 
 
-def main(arguments=()):
+def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--plot", default=Path(__file__).parents[1] / "docs/filters.png")
-    path = parser.parse_args(arguments).plot
+    path = parser.parse_args().plot
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})  # or JAX spends CPU time on handing work between its threads
     speed()
@@ -142,4 +142,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

@@ -66,11 +66,11 @@ def watch_memory(daemon, minutes):
     )
 
 
-def main(arguments=()):
+def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--assets", type=int, default=10_000)
     parser.add_argument("--minutes", type=int, default=20)
-    options, window = parser.parse_args(arguments), Settings().window
+    options, window = parser.parse_args(), Settings().window
     with (
         tempfile.TemporaryDirectory() as directory,
         Broker(Path(directory, "kafka")) as broker,
@@ -88,4 +88,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

@@ -50,9 +50,10 @@ def test_members_are_found_where_they_are_now(rounds):
     engine = Engine(Settings(model="sv", refit=False))
     for steps in rounds:
         for kind, name in steps:
-            engine.apply([Tick(name, None, 0.01, False, 0)], 0.0) if kind is Tick else engine.execute(
-                kind(name)
-            )
+            if kind is Tick:
+                engine.apply([Tick(name, None, 0.01, False, 0)], 0.0)
+            else:
+                engine.execute(kind(name))
         copies = fetch(engine, np.zeros(len(NAMES), np.int64)).copies
         found = {NAMES[copy["index"]]: (copy["origin"], copy["count"]) for copy in copies}
         assert found == {name: (asset.profile.origin, asset.count) for name, asset in engine.assets.items()}
