@@ -8,6 +8,7 @@ from hypothesis import settings
 
 from tests.support.processes import Broker, Daemons
 
+pytest.register_assert_rewrite("tests.support.formats")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

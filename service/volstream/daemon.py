@@ -6,16 +6,10 @@ import gc
 import logging
 import signal
 
-import numpy as np
-
-from volkernels.forecast.predict import predict
 from volkernels.jit import cache_directory
-from volkernels.simd.counter import generator
 from volstream.access import Access
-from volstream.engine.assets import Profile
-from volstream.engine.engine import Engine
-from volstream.engine.group import Arrivals
-from volstream.engine.rules import Rule, Rules
+from volstream.engine.group import compile_kernels
+from volstream.engine.rules import Rules
 from volstream.errors import CannotStart
 from volstream.kafka.backend import Kafka
 from volstream.metrics.logs import event
@@ -46,16 +40,8 @@ def _compile(settings: Settings) -> None:
         )
     elif not any(directory.rglob("stream.advance*")):
         event(logging.INFO, "compiling the kernels, which happens once", cache=directory)
-    engine = Engine(settings)
-    for model in engine.rules.models():
-        group = engine.group(model)
-        asset = group.add("", Rule(model, {}, 0.0), Profile(model.name, 0, 0, model.typical(), (), {}), 0)
-        first, carried = np.zeros(1, np.int64), np.ones((1, len(model.regressors.carried)))
-        group.advance(Arrivals(first, first, first, np.ones(1), carried), 0.0)
-        group.review(first)
-        predict(model, asset.params, group.bank.particles(0), group.outlook(asset, 1), generator(0)).cdf(
-            np.ones(1)
-        )
+    for model in Rules(settings).models():
+        compile_kernels(model, settings)
 
 
 class Daemon:

@@ -16,7 +16,9 @@ from volstream import limits
 
 DEFAULT_MODEL = "sv-t-leverage"
 """Of fits and filters offline."""
-DAEMON_MODEL = "sv2-skew-t-leverage"
+DAEMON_MODEL = "sv2-skew-t-news"
+LINEAR_MODEL = "sv2-skew-t-leverage"
+"""The daemon's model with linear leverage in place of news. Assets stored in formats 1 and 2 have it."""
 DEFAULT_GRPC = "127.0.0.1:50051"
 # Variables with the prefix that are not settings of the daemon.
 _OTHER_VARIABLES = {"VOLSTREAM_CACHE_DIR", "VOLSTREAM_CONFIG", "VOLSTREAM_SERVER", "VOLSTREAM_TOKEN"}
@@ -76,7 +78,7 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
         str,
         _about(
             f"of assets that no rule matches; empty means {DAEMON_MODEL}, "
-            f"or {DEFAULT_MODEL} if fix pins only its parameters"
+            f"or {DEFAULT_MODEL} or {LINEAR_MODEL} if fix pins only their parameters"
         ),
     ] = ""
     fix: Annotated[dict[str, float], _about("parameters pinned for those assets")] = {}

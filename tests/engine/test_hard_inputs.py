@@ -130,7 +130,9 @@ def test_a_real_crash_counts_in_full():
     np.testing.assert_allclose(ours.estimates["log_score"], own.log_score, atol=0.02)
     free = walked(returns)
     assert {suspect.verdict for suspect in free.suspects} <= {"confirmed"}
-    assert free.estimates["next_volatility"][returns.argmin() + 1 :][:10].min() > 0.03
+    for day in range(returns.argmin(), returns.argmin() + 11):
+        followed = np.sqrt(np.mean(returns[day + 1 : day + 11] ** 2))
+        assert followed < free.estimates["next_volatility"][day] < 2.5 * followed
 
 
 def test_the_dirty_ftse_file_ends_plausible_with_its_bad_ticks_listed():

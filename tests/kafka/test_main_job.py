@@ -6,7 +6,7 @@ import grpc
 import pytest
 from confluent_kafka import Producer
 
-from tests.support.data import shared
+from tests.support.data import shared, us_stocks
 from tests.support.processes import command, eventually
 from tests.support.ticks import bits, market, records, undisturbed
 from volstream import limits
@@ -34,6 +34,25 @@ def test_the_dow_stocks_go_from_a_file_through_kafka_to_live_estimates(broker, d
     eventually(lambda: [one.parameter_version > 0 for one in client.list_assets("live")] == [True] * 30, 200)
     peak = max(client.get_basket("dow", 5000).history, key=lambda point: point.average_volatility)
     assert "2008-09-15" < to_plain(peak)["time"] < "2008-12-01"
+
+
+def test_a_backlog_that_ends_in_the_crash_of_2020_is_fitted_whole_and_forecast_at_its_size(broker, daemons):
+    returns, topic = us_stocks()["2012":"2020-03-20"], broker.create(3)
+    stacked = returns.stack().items()
+    broker.send(
+        topic, records({"asset": name, "time": day.isoformat(), "return": y} for (day, name), y in stacked)
+    )
+    client = daemons("--kafka", broker.address, "--topic", topic).client
+    eventually(lambda: [one.parameter_version > 0 for one in client.list_assets()] == [True] * 60, 300, 0.5)
+    for name in returns:
+        model, recent = client.get_model(name), returns[name][-10:].abs().median() / 0.6745
+        assert model.estimate.count == len(returns) and model.versions[-1].window_returns >= 1990, name
+        assert "new_level" not in {suspect.verdict for suspect in model.suspects}, name
+        forecast = client.get_forecast(name)
+        assert recent / 2.5 < forecast.standard_deviation < 2 * recent, name
+        assert forecast.standard_deviation == pytest.approx(model.estimate.next_volatility, rel=1e-3)
+        assert forecast.standard_deviation > 1.5 * returns[name][:"2019"].std(), name
+        assert forecast.risks[0].value_at_risk > 2 * forecast.standard_deviation
 
 
 def test_every_codec_and_encoding_is_read_and_bad_records_go_to_the_dead_letter_topic(broker, daemons):

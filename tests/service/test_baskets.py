@@ -9,6 +9,7 @@ import volstream
 from tests.support.baskets import NAMES, RETURNS, uneven_ticks
 from tests.support.processes import eventually
 from tests.support.ticks import DAY, ticks_of
+from volstream.settings import DAEMON_MODEL, LINEAR_MODEL
 from volstream.v1 import estimates_pb2
 
 
@@ -79,16 +80,20 @@ def test_the_daemon_agrees_with_the_offline_functions_and_refuses_bad_baskets(da
     assert [basket.name for basket in client.list_baskets()] == ["fixed"]
 
 
-def test_history_can_be_smoothed_and_the_model_comes_with_tests_and_suspects(daemons):
-    client, returns = daemons("--no-refit").client, RETURNS[:, 0].copy()
+@pytest.mark.parametrize("model", [DAEMON_MODEL, LINEAR_MODEL])
+def test_history_can_be_smoothed_and_the_model_comes_with_tests_and_suspects(daemons, model):
+    client, returns = daemons("--no-refit", "--model", model).client, RETURNS[:, 0].copy()
     returns[500] = 0.9
     client.publish(ticks_of(returns))
     points, model = client.get_history("A", 300, smooth=True).points, client.get_model("A")
     assert all(p.smoothed_low < p.smoothed_volatility < p.smoothed_high for p in points)
-    assert (
-        np.diff([p.smoothed_volatility for p in points]).std()
-        < np.diff([p.volatility for p in points]).std() / 2
-    )
+    smoothed_band = np.mean([p.smoothed_high / p.smoothed_low for p in points])
+    assert smoothed_band < np.mean([p.volatility_high / p.volatility_low for p in points])
+    if model.model == LINEAR_MODEL:  # under news the true path jumps with each return, too
+        smoothed, filtered = np.diff([(p.smoothed_volatility, p.volatility) for p in points], axis=0).std(
+            axis=0
+        )
+        assert smoothed < filtered / 2
     assert (len(model.residual_tests), [suspect.count for suspect in model.suspects]) == (7, [501])
 
 

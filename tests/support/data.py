@@ -26,7 +26,7 @@ def references():
 
 
 def log_returns(file, first, last):
-    closes = pd.read_csv(shared(file), index_col=0)["close"]
+    closes = pd.read_csv(shared(file), index_col=0, parse_dates=True)["close"].dropna()
     return np.log(closes).diff().loc[first:last].to_numpy()
 
 
@@ -37,6 +37,11 @@ def series(name):
 
         return np.diff(np.log(sp500.load()["Adj Close"].to_numpy()))
     return log_returns(**references()["series"][name])
+
+
+@functools.cache
+def us_stocks():
+    return np.log(pd.read_csv(shared("data/us_stocks.csv.gz"), index_col=0, parse_dates=True)).diff()
 
 
 def calm(size=500, seed=0, sd=0.01):

@@ -7,7 +7,6 @@ import numpy as np
 from volkernels.arrays import Floats
 from volkernels.diagnostics.residuals import kurtosis
 from volkernels.forecast.paths import stationary_states, steps
-from volkernels.forecast.predict import SHOCK_BOUND
 from volkernels.models.base import Model, Params
 
 _PATHS, _PERIODS = 4000, 500
@@ -28,5 +27,5 @@ def implied_moments(
 
     Where the fourth moment is infinite, these are merely large and small.
     """
-    simulated = steps(model, params, stationary_states(model, params, _PATHS, rng), rng, SHOCK_BOUND)
+    simulated = steps(model, params, stationary_states(model, params, _PATHS, rng), rng, model.shock_bound)
     return sample_moments(np.array([step.z for step in itertools.islice(simulated, _PERIODS)]), lags)

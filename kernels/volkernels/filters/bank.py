@@ -58,6 +58,12 @@ class FilterBank:
         self.states["key"][slot] = key
         self.set_parameters(slot, params)
 
+    def settle(self, slot: int, count: int, learned: int, *, free_scale: bool) -> None:
+        """Let a new filter pass for one that has had `count` ticks, and learned its scale from `learned`."""
+        state = self.states[slot]
+        state["count"], state["learned"] = count, learned
+        state["free_scale"] = state["learns_scale"] = free_scale
+
     def advance(self, slots: Ints, ticks: Records, rules: guard.Rules = _NO_RULES) -> Records:
         """Apply each `feed.TICK` to its row, in order. Gives one ESTIMATE for each."""
         estimates = np.zeros(len(slots), ESTIMATE)

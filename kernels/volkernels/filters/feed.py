@@ -60,6 +60,7 @@ _DAY = 86_400.0
 _INTRADAY, _SHORTEST_BREAK, _BREAK_IN_GAPS = 4 * 3600.0, 1800.0, 4.0
 _PRIOR_DAYS, _MEMORY_DAYS, _FIRST_DAYS = 2.0, 30.0, 3.0
 _LARGEST_LAGGED = 4.0
+_COARSE_SHARE = 0.15  # below it, dither adds under 0.3% to the variance
 _IMPROBABLE_RUN, _LONGEST_RUN = math.log(1e-5), 100
 
 
@@ -141,6 +142,20 @@ def _follow_clock(feed: Record, time: float, gap: float, bucket: int) -> None:
 
 
 @kernel
+def _dither(feed: Record) -> float:
+    """How far from 0 the value that stands in for a zero may lie, in the other returns' mean size."""
+    return float(min(1.3 * feed.zero_share, 0.5))
+
+
+@kernel
+def _net_of_dither(feed: Record) -> float:
+    """The factor on all returns that takes out the variance which those values add."""
+    if feed.zero_share < _COARSE_SHARE:
+        return 1.0
+    return 1 / math.sqrt(1 + _dither(feed) ** 2 / 3 * feed.zero_share / max(1 - feed.zero_share, 0.05))
+
+
+@kernel
 def _treat_zeros(feed: Record, y: float, shortest_run: int) -> float:
     feed.returns += 1
     gain = max(1 / (feed.returns + 20), 0.01)
@@ -150,7 +165,7 @@ def _treat_zeros(feed: Record, y: float, shortest_run: int) -> float:
         feed.zero_share -= gain * feed.zero_share
         feed.share_before_run = feed.zero_share
         feed.size += (min(abs(y), 10 * feed.size) - feed.size) * max(gain, 0.05) if feed.size else abs(y)
-        return y
+        return y * _net_of_dither(feed) if shortest_run else y
     feed.zero_run += 1
     if shortest_run == 0:
         return y
@@ -162,7 +177,9 @@ def _treat_zeros(feed: Record, y: float, shortest_run: int) -> float:
         feed.stale = 1
         return math.nan
     feed.zero_share += gain * (1 - feed.zero_share)
-    return float((2 * uniform(~feed.key, feed.returns) - 1) * feed.size * min(1.3 * feed.zero_share, 0.5))
+    return float(
+        (2 * uniform(~feed.key, feed.returns) - 1) * feed.size * _dither(feed) * _net_of_dither(feed)
+    )
 
 
 @kernel

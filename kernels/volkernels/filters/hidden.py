@@ -12,7 +12,7 @@ import numpy as np
 from volkernels.arrays import ONE, ZERO, Floats, Record, Singles, f32
 from volkernels.filters.marginal import HEIGHTS, Bells, carry
 from volkernels.jit import inline
-from volkernels.models.base import Dynamics
+from volkernels.models.base import Dynamics, Equations
 from volkernels.simd.instructions import maximum, minimum
 
 # Matrices of one filter. The last holds its covariance in [1:, 1:], and the gain in [1:, 0].
@@ -47,10 +47,11 @@ def _condition(own: Floats, parents: int, work: Singles) -> float:
 
 
 @inline
-def start(own: Floats, sd: float, work: Singles) -> None:
+def start(own: Floats, level: float, sd: float, work: Singles) -> None:
     """Prepare `gather` for a first draw of particles, from one parent.
 
-    Doubt about h beyond the stationary is doubt about its level, not about the other elements.
+    The other elements are 0 on average where h is `level`. Doubt about h beyond the stationary is doubt
+    about its level, not about them.
     """
     for a in range(len(own[0])):
         work[CARRIED + a, 0] = ZERO
@@ -58,10 +59,14 @@ def start(own: Floats, sd: float, work: Singles) -> None:
             own[_SCRATCH, a, b] = own[_INITIAL, a, b]
     own[_SCRATCH, 0, 0] = max(own[_SCRATCH, 0, 0], sd * sd)
     _condition(own, 0, work)
+    for a in range(1, len(own[0])):
+        work[CARRIED + a - 1, 0] = -own[COVARIANCE, a, 0] * level
 
 
 @inline
-def predict(own: Floats, cloud: Record, means: Singles, observed: bool, work: Singles) -> float:
+def predict(
+    model: Equations, own: Floats, cloud: Record, means: Singles, z: float, observed: bool, work: Singles
+) -> float:
     """Replace each parent's `step_mean` by the mean of its next h. Gives the standard deviation of that."""
     transition, size = own[_TRANSITION], len(own[0])
     for a in range(size - 1, -1, -1):  # h comes last, because it overwrites the step means
@@ -73,6 +78,10 @@ def predict(own: Floats, cloud: Record, means: Singles, observed: bool, work: Si
             weight = f32(transition[a, b])
             for i in range(cloud.size):
                 out[i] += weight * means[b - 1, i]
+    if observed:
+        second, origin, spacing = work[CARRIED], f32(cloud.origin), f32(cloud.spacing)
+        for i in range(cloud.size):
+            second[i] += model.hidden_step(z, origin + spacing * f32(np.int32(i)))
     for a in range(size):
         for b in range(size):
             total = own[_NOISE if observed else _IDLE_NOISE, a, b]
@@ -124,3 +133,12 @@ def _covariance(weights: Singles, x: Singles, y: Singles, size: int) -> float:
         sum_y += weight * y[i]
         sum_xy += weight * x[i] * y[i]
     return float(sum_xy / total - sum_x * sum_y / total**2)
+
+
+@inline
+def second_mean(cloud: Record, means: Singles, work: Singles) -> float:
+    """The posterior mean of the state's second element."""
+    total = ZERO
+    for i in range(cloud.size):
+        total += work[1, i] * means[0, i]
+    return total

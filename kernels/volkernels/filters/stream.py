@@ -25,6 +25,7 @@ STATE = np.dtype(
         ("learns_scale", "<i8"),  # whether sigma is unknown, and follows the returns
         ("free_scale", "<i8"),  # whether it may become unknown again
         ("calibration", "<f8"),
+        ("turbulence", "<f8"),  # the forecast, in multiples of sigma
         *guard.FIELDS,
     ]
 )
@@ -41,11 +42,12 @@ ESTIMATE = np.dtype(
         ("count", "<i8"),
         ("verdict", "<i8"),  # of the guard
         ("suspect", "<i8"),  # the count of the tick that the verdict is about
+        ("run_start", "<i8"),  # of a change of level, the count of the first tick that spoke for it
     ]
 )
 
 # One return says little about scale, so a filter that learns it starts this unsure of h.
-_UNKNOWN_SCALE_SD, _NEW_LEVEL_SD = 2.0, 1.0
+_UNKNOWN_SCALE_SD, _RUN_SD = 2.0, 1.0
 _SCALE_MEMORY = 500
 # `calibration` is a moving average of |2 pit - 1| - 1/2, in its own standard deviations under a
 # correct model. It is positive when returns are larger than forecast.
@@ -83,31 +85,35 @@ def _calibrate(state: Record, pit: float) -> None:
 
 
 @kernel
-def _act_on(verdict: int, state: Record, row: Floats, estimate: Record) -> float:
-    """Gives the mean of h from which the filter must start again, or NaN."""
+def _act_on(verdict: int, state: Record, row: Floats, estimate: Record) -> tuple[float, float]:
+    """Gives the mean and the sd of h from which the filter must start again. The sd is 0 if it goes on."""
+    if verdict == guard.RUN:
+        return 2 * math.log(guard.run_size(state) / row[SCALE]) - 0.25 * _RUN_SD**2, _RUN_SD
     estimate.verdict, estimate.suspect = verdict, state.suspect
-    if verdict == guard.SUSPECTED:
-        return math.nan
-    state.suspect = 0
-    if verdict == guard.CONFIRMED:
-        size = guard.aftershocks(state)
-        return 2 * math.log(size / row[SCALE]) if state.free_scale and size > state.forecast else math.nan
+    if verdict != guard.SUSPECTED:
+        state.suspect = 0
+    if verdict == guard.SUSPECTED or verdict == guard.CONFIRMED:
+        return 0.0, 0.0
     state.rise = state.fall = 0.0
     if verdict != guard.NEW_LEVEL:
-        return 2 * math.log(state.forecast_before / row[SCALE]) - 0.5 * guard.RESTART_SD**2
-    row[LOCATION], row[SCALE] = 0.0, guard.new_scale(state)
+        return 2 * math.log(guard.calm_size(state) / row[SCALE]) - 0.5 * guard.RESTART_SD**2, guard.RESTART_SD
+    estimate.run_start = state.run_start
+    row[LOCATION], row[SCALE] = 0.0, guard.run_size(state)
     state.learns_scale, state.learned, state.level_since, state.calibration = 1, 3, state.count - 1, 0.0
-    return 0.0
+    return 0.0, _RUN_SD
 
 
 @inline
-def _start(model: Equations, rows: Rows, slot: int, mean: float, sd: float, work: Singles) -> None:
+def _start(
+    model: Equations, rows: Rows, slot: int, mean: float, sd: float, lasting: bool, work: Singles
+) -> None:
+    """Draw fresh particles. A `lasting` mean belongs to the most persistent part of the state alone."""
     state, means = rows.states[slot], rows.hidden_means[slot]
     shift = uniform(state.key, state.count - 1)
     ahead, bells = marginal.start(model, state, rows.log_weights[slot], mean, sd, shift, work)
     state.forecast = rows.constants[slot, SCALE] * ahead
     if len(means):
-        hidden.start(rows.matrices[slot], sd, work)
+        hidden.start(rows.matrices[slot], mean if lasting else 0.0, sd, work)
         hidden.gather(rows.matrices[slot], state, bells, means, work)
 
 
@@ -145,23 +151,22 @@ def advance(
 
         if state.size == 0:
             sd = float(model.initial_sd())
-            if state.learns_scale:
+            if state.learns_scale and state.learned == 0:
                 if not observed or abs(y - row[LOCATION]) < 1e-30:
                     continue
                 row[SCALE], sd = abs(y - row[LOCATION]), _UNKNOWN_SCALE_SD
-            _start(model, rows, slot, 0.0, sd, work)
+            _start(model, rows, slot, 0.0, sd, False, work)
 
-        verdict = guard.judge(state, y, rules) if observed else guard.NOTHING
+        verdict = guard.judge(state, y, row[SCALE], rules) if observed else guard.NOTHING
         scored_apart = observed and (verdict != guard.NOTHING or is_zero)
         if scored_apart:  # the score is always that of the actual return under the forecast as served
             divisor, estimate.pit = _weigh(
                 model, state, row, weights, _without_regressors(tick.actual, tick, row), work
             )
             estimate.log_score = marginal.normalise(model, state, f32(0), work)[0] - divisor
-            mean = _act_on(verdict, state, row, estimate) if verdict != guard.NOTHING else math.nan
-            if not math.isnan(mean):
-                sd = _NEW_LEVEL_SD if verdict == guard.NEW_LEVEL else guard.RESTART_SD
-                _start(model, rows, slot, min(max(mean, -30.0), 30.0), sd, work)
+            mean, sd = _act_on(verdict, state, row, estimate) if verdict != guard.NOTHING else (0.0, 0.0)
+            if sd > 0:
+                _start(model, rows, slot, min(max(mean, -30.0), 30.0), sd, verdict == guard.RUN, work)
                 observed = verdict != guard.REVERSED
 
         scale, z, divisor, pit = row[SCALE], f32(0), 0.0, 0.5
@@ -177,10 +182,13 @@ def advance(
         estimate.jump_probability = jump if observed else 0.0
         low, high = marginal.band(model, state, z, work)
 
+        if state.learns_scale and len(means):
+            level -= model.transient(hidden.second_mean(state, means, work))
+
         step_sd = float(model.step_sd() if observed else model.idle_sd())
         finest = float(model.step_sd())
         if len(means):
-            step_sd = finest = hidden.predict(rows.matrices[slot], state, means, observed, work)
+            step_sd = finest = hidden.predict(model, rows.matrices[slot], state, means, z, observed, work)
         ahead, bells = marginal.propagate(
             model, state, weights, f32(step_sd), finest, uniform(state.key, state.count), work
         )
@@ -188,7 +196,7 @@ def advance(
             hidden.gather(rows.matrices[slot], state, bells, means, work)
 
         stretch = tick.unit * tick.stretch
-        state.forecast, unit = scale * ahead, scale * stretch
+        state.forecast, state.turbulence, unit = scale * ahead, ahead, scale * stretch
         estimate.volatility, estimate.low, estimate.high = unit * volatility, unit * low, unit * high
         estimate.next_volatility = state.forecast * tick.next_unit * tick.next_stretch
         if stretch != 1:

@@ -15,6 +15,8 @@ from volkernels.simd.instructions import exp, maximum
 # Distances below a quantile for integrating the tail: even steps in their logarithm.
 _LOG_STEP = 0.2
 _DEPTHS = np.exp(np.arange(-14, 10, _LOG_STEP))
+# After the largest return that a filter takes, the next one's tails lie further out still.
+_FARTHEST_Z = 1e4 * LARGEST_Z
 
 
 class Law(ABC):
@@ -77,7 +79,7 @@ class OneStep(Law):
         self.mean, self.sd, self.width = location + scale * mean, scale * sd, scale * width
 
     def _at(self, x: Floats) -> Floats:
-        out, reach = np.empty((2, len(x))), LARGEST_Z * self._scale
+        out, reach = np.empty((2, len(x))), _FARTHEST_Z * self._scale
         _evaluate(
             *self._model, (np.clip(x - self._location, -reach, reach) / self._scale).astype(np.float32), out
         )

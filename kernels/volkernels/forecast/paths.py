@@ -30,6 +30,7 @@ def _respond(model: Equations, z: Floats, h: Floats, bound: float, out: Floats) 
         idle = model.idle_mean(level)
         out[0, k] = idle + minimum(maximum(model.step_mean(value, level) - idle, -limit), limit)
         out[1, k], out[2, k] = model.volatility(value, level), model.mean(level)
+        out[3, k] = model.hidden_step(value, level)
 
 
 def stationary_states(model: Model, params: Params, paths: int, rng: np.random.Generator) -> Floats:
@@ -46,9 +47,10 @@ def steps(
     row, dynamics = model.prepare(params)
     equations, noise = model.equations.load(row), dynamics.noise[:, dynamics.noise.any(axis=0)]
     while True:
-        h, out = np.clip(states[0], -_LARGEST_H, _LARGEST_H), np.empty((3, states.shape[1]))
+        h, out = np.clip(states[0], -_LARGEST_H, _LARGEST_H), np.empty((4, states.shape[1]))
         z = model.draw(params, h, rng)
         _respond(equations, z, h, bound, out)
         yield Step(z, out[1], out[2])
         shocks = noise @ rng.standard_normal((noise.shape[1], len(z)))
         states = dynamics.transition @ states + dynamics.loading[:, None] * out[0] + shocks
+        states[1:2] += out[3]

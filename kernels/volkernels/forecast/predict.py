@@ -13,8 +13,6 @@ from volkernels.forecast.laws import Law, OneStep, Smoothed
 from volkernels.forecast.paths import steps
 from volkernels.models.base import Model, Params
 
-# In standard deviations. With t errors and leverage, exp(h) has no mean unless its shock is bounded.
-SHOCK_BOUND = 8.0
 _MOST_PATHS, _FEWEST_PATHS, _SIMULATED_STEPS = 65_536, 2_048, 8_000_000
 
 
@@ -53,7 +51,7 @@ def predict(
     mean = last_mean = 0.0
     lag, simulated = (
         params.get("lag", 0.0),
-        steps(model, params, _starts(particles, paths, rng), rng, SHOCK_BOUND),
+        steps(model, params, _starts(particles, paths, rng), rng, model.shock_bound),
     )
     for unit, shift, scale, step in zip(*outlook, simulated, strict=False):
         last = shift + lag * last + mu + scale * sigma * step.z

@@ -18,9 +18,9 @@ from volkernels.models.base import Equations
 
 TILE = 256
 _nodes, _weights = np.polynomial.hermite_e.hermegauss(6)
-_NODES = _nodes.astype(np.float32)
+NODES = _nodes.astype(np.float32)
 _WEIGHTS = (np.polynomial.hermite_e.hermevander(_nodes, 3).T * _weights / _weights.sum()).astype(np.float32)
-_COUNT = len(_NODES)
+_COUNT = len(NODES)
 
 # Rows of `moments`, the importance density tick by tick. h_{t+1} = NEXT_MEAN + NEXT_SHIFT x + noise.
 MEAN, SD, NEXT_MEAN, NEXT_SHIFT, NEXT_NOISE, STEP_PRECISION = range(6)
@@ -38,7 +38,7 @@ def workspace() -> Singles:
 @inline
 def evaluate(model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Singles, work: Singles) -> None:
     for k in range(_COUNT):
-        densities, steps, node = work[k], work[_COUNT + k], _NODES[k]
+        densities, steps, node = work[k], work[_COUNT + k], NODES[k]
         for t in range(len(z)):
             h = mean[t] + sd[t] * node
             step, idle = model.step_mean(z[t], h), model.idle_mean(h)
@@ -70,7 +70,7 @@ def project(
         for degree in range(3):
             integrate(work, _COUNT, degree, terms[STEP + degree][tile])
         for k in range(_COUNT):
-            at_node, rests, node = work[_COUNT + k], work[k], _NODES[k]
+            at_node, rests, node = work[_COUNT + k], work[k], NODES[k]
             for t in range(size):
                 curved = at_node[t] - steps[t] - shifts[t] * node
                 miss = next_means[t] - steps[t] + (next_shifts[t] - shifts[t]) * node

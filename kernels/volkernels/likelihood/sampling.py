@@ -9,7 +9,7 @@ from volkernels.jit import vector_kernel
 from volkernels.likelihood import regression
 from volkernels.likelihood.importance import GaussianPath, ImportanceFitter
 from volkernels.likelihood.problem import Problem
-from volkernels.likelihood.weights import PAIRS, Weights
+from volkernels.likelihood.weights import Weights
 from volkernels.models.base import Equations
 from volkernels.simd.functions import log
 from volkernels.simd.instructions import maximum, minimum
@@ -107,8 +107,9 @@ class Sampler(Weights):
 
     def add(self, sheet: Singles) -> None:
         problem = self._problem
-        out, ends = np.zeros((2, math.ceil(problem.series.size / BLOCK), 2 * PAIRS))
-        work = np.zeros((5, 2 * PAIRS), np.float32)
+        draws = 2 * sheet.shape[1]
+        out, ends = np.zeros((2, math.ceil(problem.series.size / BLOCK), draws))
+        work = np.zeros((5, draws), np.float32)
         series = problem.z, problem.series.seen, problem.step_precision, problem.initial_precision
         _block_log_weights(problem.equations, *series, self._chain, sheet, out, ends, work)
         handover = ends[:-1] * (self._future_slope + self._future_curve * ends[:-1])
@@ -118,5 +119,6 @@ class Sampler(Weights):
 
 
 class ScalarFitter(ImportanceFitter):
-    def sampler(self, problem: Problem, start: GaussianPath | None = None) -> Sampler:
+    def sampler(self, problem: Problem, start: GaussianPath | None = None, *, refit: bool = True) -> Sampler:
+        # The regressions alone would leave the density where it was, so this one is always fitted again.
         return Sampler(problem, self.fit(problem, start)[0], self.terms)

@@ -64,7 +64,7 @@ class Space:
         """Rough standard errors."""
         self._centre = float(np.median(observed)) if len(observed) else 0.0
         self._prior_mean = np.array([p.to_free(p.typical) for p in self.free])
-        self._prior_precision = np.array([p.prior_sd**-2 for p in self.free])
+        self.prior_precision = np.array([p.prior_sd**-2 for p in self.free])
 
     def _keep_factors_in_order(self) -> None:
         for index, parameter in enumerate(self.free):
@@ -86,7 +86,7 @@ class Space:
         found = self.params(point)
         if found.get("phi2", -1) <= found["phi"]:
             return point
-        pairs = [(name, f"{name}2") for name in ("phi", "sigma_v", "rho") if name in found]
+        pairs = [(name, f"{name}2") for name in ("phi", "sigma_v", "rho", "impact") if name in found]
         return self.point(found | {a: found[b] for pair in pairs for a, b in (pair, pair[::-1])})
 
     def inner(self, point: Floats) -> Params:
@@ -110,5 +110,5 @@ class Space:
 
     def log_prior(self, point: Floats) -> tuple[float, Floats]:
         """Of the weak priors that steady the daemon's refits, with its gradient."""
-        gradient = -self._prior_precision * (point - self._prior_mean)
+        gradient = -self.prior_precision * (point - self._prior_mean)
         return 0.5 * float(gradient @ (point - self._prior_mean)), gradient

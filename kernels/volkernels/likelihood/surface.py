@@ -26,18 +26,19 @@ class Fitter(Protocol):
 
     def lower_bound(self, problem: Problem, density: Any, /) -> float: ...
 
-    def sampler(self, problem: Problem, start: Any = None) -> Weights: ...
+    def sampler(self, problem: Problem, start: Any = None, *, refit: bool = True) -> Weights: ...
 
 
 class Surface:
-    def __init__(self, space: Space, key: int, *, with_prior: bool = False) -> None:
-        self.space, self._key, self._with_prior = space, key, with_prior
+    def __init__(self, space: Space, key: int, *, with_prior: bool = False, pairs: int = PAIRS) -> None:
+        """`key` seeds the draws, and each sheet of them has this many antithetic `pairs`."""
+        self.space, self._key, self._with_prior, self._pairs = space, key, with_prior, pairs
         size, dimension = space.series.size, space.model.dimension
         self._fitter: Fitter = ScalarFitter(size) if dimension == 1 else TwistedFitter(size, dimension)
         self._density: Any = None
         self._filtering = False
         self._rows = size * dimension
-        self._sheets = [draw_sheet(generator(key), self._rows)]
+        self._sheets = [draw_sheet(generator(key), self._rows, pairs)]
 
     def sample_at_mode(self) -> None:
         """From now on use Laplace's density. It has no lower bound."""
@@ -80,12 +81,12 @@ class Surface:
             gradient[index] += (above - below) / (2 * nudge[index])
         return bound + prior, gradient
 
-    def objective(self, point: Floats) -> float:
+    def objective(self, point: Floats, *, refit: bool = True) -> float:
         """The Monte Carlo log-likelihood, on the same draws at every point, plus the log prior if any."""
         prior = self.space.log_prior(point)[0] if self._with_prior else 0.0
         if self._filtering:
             return self._filtered(point, self._key) + prior
-        sampler = self._fitter.sampler(self.space.problem(point), self._density)
+        sampler = self._fitter.sampler(self.space.problem(point), self._density, refit=refit)
         for sheet in self._sheets:
             sampler.add(sheet)
         return sampler.estimate()[0] + prior
@@ -101,7 +102,7 @@ class Surface:
     def widen(self, sheets: int) -> None:
         """Let `objective` use this many sheets of draws, as far as memory allows."""
         for index in range(len(self._sheets), min(sheets, _MOST_DRAWN_STATES // (4 * PAIRS * self._rows))):
-            self._sheets.append(draw_sheet(generator(self._key, index), self._rows))
+            self._sheets.append(draw_sheet(generator(self._key, index), self._rows, self._pairs))
 
     def loglik(self, point: Floats, target_error: float) -> tuple[float, float]:
         """The log-likelihood and its error, from draws that played no part in choosing the point."""
@@ -113,7 +114,7 @@ class Surface:
         most, wanted = min(_MOST_SHEETS, max(2, _MOST_DRAWN_STATES // (2 * PAIRS * self._rows))), 2
         while True:
             while len(sampler.sheets) < wanted:
-                sampler.add(draw_sheet(rng, self._rows))
+                sampler.add(draw_sheet(rng, self._rows, self._pairs))
             value, error = sampler.estimate()
             if not error > target_error or wanted == most:
                 return value + self.space.log_jacobian, error

@@ -11,12 +11,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from volkernels.arrays import HALF, ZERO, Floats, Singles, f32
-from volkernels.jit import vector_kernel
-from volkernels.likelihood import regression, twisting
+from volkernels.jit import inline, vector_kernel
+from volkernels.likelihood import twisting
 from volkernels.likelihood.importance import local_level
 from volkernels.likelihood.problem import Problem
-from volkernels.likelihood.twisting import CURVE, LEVEL, PULL, SLOPE, STEP, STEP_SLOPE, STIFFNESS, Chain
-from volkernels.likelihood.weights import PAIRS, Weights
+from volkernels.likelihood.twisting import (
+    CURVE,
+    HIDDEN,
+    HIDDEN_SLOPE,
+    LEVEL,
+    SLOPE,
+    STEP,
+    STEP_SLOPE,
+    Chain,
+    Elements,
+    Scratch,
+)
+from volkernels.likelihood.weights import Weights
 from volkernels.models.base import Dynamics, Equations
 from volkernels.simd.instructions import maximum, minimum
 
@@ -24,6 +35,9 @@ BLOCK = 256
 _MODE_SD = 0.1  # narrow enough to give derivatives, and wide enough for float32
 _MAX_ITERATIONS, _TOLERANCE, _LONGEST_MOVE = 60, 5e-3, 1.0
 _LARGEST_DEVIATION = f32(40.0)
+# The sampler's memory: three arrays of element by draw, and three rows of draws.
+_EXPECTED, _DEVIATIONS, _CURVED = range(3)
+_SUMS, _STEP_BENDS, _HIDDEN_BENDS = range(3)
 
 
 @dataclass(frozen=True)
@@ -35,9 +49,74 @@ class Nodes:
     """Of the state with h."""
 
 
+@inline
+def _draw_deviations(
+    elements: Elements, chain: Chain, t: int, normals: Singles, expected: Singles, deviations: Singles
+) -> None:
+    """Each draw's d_t, from its untwisted mean. The second half of the draws mirrors the first."""
+    size, pairs = len(elements), normals.shape[1]
+    for a in range(size):
+        row, mirrored, offset = deviations[a, :pairs], deviations[a, pairs:], f32(chain.offset[t, a])
+        for b in range(size):
+            keep, spread = f32(chain.keep[t, a, b]), f32(chain.spread[t, a, b])
+            source, mirrored_source, shocks = expected[b], expected[b, pairs:], normals[t * size + b]
+            for d in range(pairs):
+                row[d] = (row[d] if b else offset) + keep * source[d] + spread * shocks[d]
+            for d in range(pairs):
+                mirrored[d] = (mirrored[d] if b else offset) + keep * mirrored_source[d] - spread * shocks[d]
+
+
+@inline
+def _observe(
+    model: Equations, z: float, seen: float, mean: float, scalars: Floats, deviations: Singles, work: Singles
+) -> None:
+    """Add the log density's excess over its quadratic to the sums, and note the pushes' curved parts."""
+    level, slope, curve = f32(scalars[LEVEL]), f32(scalars[SLOPE]), f32(scalars[CURVE])
+    step, step_slope = f32(scalars[STEP]), f32(scalars[STEP_SLOPE])
+    hidden, hidden_slope = f32(scalars[HIDDEN]), f32(scalars[HIDDEN_SLOPE])
+    sums, step_bends, hidden_bends = work[_SUMS], work[_STEP_BENDS], work[_HIDDEN_BENDS]
+    for d in range(len(deviations)):
+        deviation = minimum(maximum(deviations[d], -_LARGEST_DEVIATION), _LARGEST_DEVIATION)
+        h = mean + deviation
+        pushed, idle, aside = model.step_mean(z, h), model.idle_mean(h), model.hidden_step(z, h)
+        sums[d] += seen * model.log_density(z, h) - (level + deviation * (slope + curve * deviation))
+        step_bends[d] = (pushed if seen > ZERO else idle) - step - step_slope * deviation
+        hidden_bends[d] = seen * aside - hidden - hidden_slope * deviation
+        deviations[d] = deviation
+
+
+@inline
+def _step(
+    elements: Elements, dynamics: Dynamics, chain: Chain, t: int, states: Singles, work: Singles
+) -> None:
+    """Find the next untwisted means, and add what their curved parts change in the next psi to the sums."""
+    size, scalars, sums = len(elements), chain.scalars[t], work[_SUMS]
+    expected, deviations, curved = states[_EXPECTED], states[_DEVIATIONS], states[_CURVED]
+    step_bends, hidden_bends, first = work[_STEP_BENDS], work[_HIDDEN_BENDS], deviations[0]
+    for a in range(size):
+        row, bends, gap, loading = expected[a], curved[a], f32(chain.gap[t, a]), f32(dynamics.loading[a])
+        slope = f32(twisting.on_element(a, dynamics.loading, scalars[STEP_SLOPE], scalars[HIDDEN_SLOPE]))
+        for d in range(len(row)):
+            bends[d] = loading * step_bends[d] + (hidden_bends[d] if a == 1 else ZERO)
+            row[d] = gap + slope * first[d] + bends[d]
+        for b in range(size):
+            weight, source = f32(dynamics.transition[a, b]), deviations[b]
+            if weight != ZERO:
+                for d in range(len(row)):
+                    row[d] += weight * source[d]
+    for a in range(size):
+        bends = curved[a]
+        for b in range(size):
+            pull = f32(chain.next_linear[t, a]) if b == 0 else ZERO
+            stiffness, others, means = f32(chain.next_quadratic[t, a, b]), curved[b], expected[b]
+            for d in range(len(sums)):
+                sums[d] += bends[d] * (pull - stiffness * (means[d] - HALF * others[d]))
+
+
 @vector_kernel
 def _sample(
     model: Equations,
+    elements: Elements,
     dynamics: Dynamics,
     z: Singles,
     seen: Singles,
@@ -46,79 +125,26 @@ def _sample(
     sheet: Singles,
     out: Floats,
     volatilities: Singles,
+    states: Singles,
     work: Singles,
 ) -> None:
     """Add each draw's log weights to out[block]. `volatilities`, if it has rows, receives the paths."""
-    size, draws, pairs = means.shape[1], work.shape[2], sheet.shape[1]
-    expected, deviations, sums, curved = work[0], work[1], work[2, 0], work[3, 0]
-    for a in range(size):
-        for d in range(draws):
+    expected, deviations, sums = states[_EXPECTED], states[_DEVIATIONS], work[_SUMS]
+    for a in range(len(elements)):
+        for d in range(len(sums)):
             expected[a, d] = -means[0, a]
     for t in range(len(z)):
-        for a in range(size):
-            row, offset = deviations[a], f32(chain.offset[t, a])
-            for d in range(draws):
-                row[d] = offset
-            for b in range(size):
-                keep, spread, source, normals = (
-                    f32(chain.keep[t, a, b]),
-                    f32(chain.spread[t, a, b]),
-                    expected[b],
-                    sheet[t * size + b],
-                )
-                for d in range(draws):
-                    row[d] += keep * source[d]
-                if spread != ZERO:
-                    for d in range(pairs):
-                        row[d] += spread * normals[d]
-                    for d in range(pairs):
-                        row[pairs + d] -= spread * normals[d]
-        scalars, value, observed, mean, first = (
-            chain.scalars[t],
-            z[t],
-            seen[t],
-            f32(means[t, 0]),
-            deviations[0],
-        )
-        level, slope, curve, step, step_slope = (
-            f32(scalars[LEVEL]),
-            f32(scalars[SLOPE]),
-            f32(scalars[CURVE]),
-            f32(scalars[STEP]),
-            f32(scalars[STEP_SLOPE]),
-        )
-        pull, stiffness = f32(scalars[PULL]), f32(scalars[STIFFNESS])
-        for d in range(draws):
-            first[d] = deviation = minimum(maximum(first[d], -_LARGEST_DEVIATION), _LARGEST_DEVIATION)
-            h = mean + deviation
-            pushed, idle = model.step_mean(value, h), model.idle_mean(h)
-            curved[d] = bend = (pushed if observed > ZERO else idle) - step - step_slope * deviation
-            fitted = level + deviation * (slope + curve * deviation)
-            sums[d] += (
-                observed * model.log_density(value, h) - fitted + bend * (pull + HALF * stiffness * bend)
-            )
+        mean, first = f32(means[t, 0]), deviations[0]
+        _draw_deviations(elements, chain, t, sheet, expected, deviations)
+        _observe(model, z[t], seen[t], mean, chain.scalars[t], first, work)
         if len(volatilities):
-            for d in range(draws):
-                volatilities[t, d] = model.volatility(value, mean + first[d])
-        for a in range(size):
-            row, gap, loading, cross = (
-                expected[a],
-                f32(chain.gap[t, a]),
-                f32(dynamics.loading[a]),
-                f32(chain.cross[t, a]),
-            )
-            for d in range(draws):
-                row[d] = gap + loading * (step_slope * first[d] + curved[d])
-            for b in range(size):
-                weight, source = f32(dynamics.transition[a, b]), deviations[b]
-                if weight != ZERO:
-                    for d in range(draws):
-                        row[d] += weight * source[d]
-            for d in range(draws):
-                sums[d] -= cross * curved[d] * row[d]
+            value, path = z[t], volatilities[t]
+            for d in range(len(path)):
+                path[d] = model.volatility(value, mean + first[d])
+        _step(elements, dynamics, chain, t, states, work)
         if t % 16 == 15 or t == len(z) - 1:  # float32 holds short sums only
             totals = out[t // BLOCK]
-            for d in range(draws):
+            for d in range(len(sums)):
                 totals[d] += sums[d]
                 sums[d] = ZERO
 
@@ -131,11 +157,13 @@ class TwistedSampler(Weights):
     def add(self, sheet: Singles, volatilities: Singles | None = None) -> None:
         """`volatilities`, time by draw, receives the paths in units of the problem's scales."""
         problem, series = self._problem, self._problem.series
-        out = np.zeros((math.ceil(series.size / BLOCK), 2 * PAIRS))
-        work = np.zeros((4, self._means.shape[1], 2 * PAIRS), np.float32)
+        dimension, draws = self._means.shape[1], 2 * sheet.shape[1]
+        out = np.zeros((math.ceil(series.size / BLOCK), draws))
+        states, work = np.zeros((3, dimension, draws), np.float32), np.zeros((3, draws), np.float32)
         paths = np.empty((0, 0), np.float32) if volatilities is None else volatilities
         _sample(
             problem.equations,
+            tuple(range(dimension)),
             _packed(problem),
             problem.z,
             series.seen,
@@ -144,6 +172,7 @@ class TwistedSampler(Weights):
             sheet,
             out,
             paths,
+            states,
             work,
         )
         self.sheets.append(out)
@@ -159,11 +188,9 @@ class TwistedFitter:
 
     def __init__(self, size: int, dimension: int, *, at_mode: bool = False) -> None:
         self._dimension, self._at_mode = dimension, at_mode
-        self._chain, self._work = Chain.empty(size, dimension), regression.workspace()
+        self._elements = tuple(range(dimension))
+        self._chain, self._work = Chain.empty(size, dimension), twisting.workspace()
         self._projections = np.zeros((twisting.PROJECTIONS, size), np.float32)
-
-    def _scratch(self) -> Floats:
-        return np.zeros((5, max(self._dimension, 2), self._dimension))
 
     def _backward(self, problem: Problem, nodes: Nodes) -> float:
         variances, seen = nodes.covariances[:, :1], problem.series.seen
@@ -172,7 +199,9 @@ class TwistedFitter:
         twisting.project(problem.equations, problem.z, seen, centres, sds, self._projections, self._work)
         shared = _packed(problem), seen, nodes.means, sds, nodes.covariances / variances, self._projections
         for concave in (False, True):
-            value = twisting.backward(*shared, concave, self._chain, self._scratch())
+            value = twisting.backward(
+                self._elements, *shared, concave, self._chain, Scratch.of(self._dimension)
+            )
             if twisting.NO_DENSITY < value < math.inf:
                 return value + problem.log_jacobian
         return -math.inf
@@ -194,7 +223,15 @@ class TwistedFitter:
         for _ in range(_MAX_ITERATIONS):
             if (value := self._backward(problem, nodes)) == -math.inf:
                 return self.fit(problem) if start is not None else (nodes, value)
-            twisting.forward(_packed(problem), nodes.means, self._chain, moves, covariances, self._scratch())
+            twisting.forward(
+                self._elements,
+                _packed(problem),
+                nodes.means,
+                self._chain,
+                moves,
+                covariances,
+                Scratch.of(self._dimension),
+            )
             widening = np.sqrt(covariances[:, 0]) - np.sqrt(nodes.covariances[:, 0])
             change = max(float(np.abs(moves[:, 0]).max()), float(np.abs(widening).max()))
             if not change > _TOLERANCE:
@@ -210,6 +247,9 @@ class TwistedFitter:
             )
         return nodes, self._backward(problem, nodes)
 
-    def sampler(self, problem: Problem, start: Nodes | None = None) -> TwistedSampler:
-        nodes, constant = self.fit(problem, start)
+    def sampler(self, problem: Problem, start: Nodes | None = None, *, refit: bool = True) -> TwistedSampler:
+        """Without `refit` the nodes stay at `start`. Close to where they were fitted, that is as good."""
+        nodes, constant = (
+            self.fit(problem, start) if refit or start is None else (start, self._backward(problem, start))
+        )
         return TwistedSampler(problem, nodes, self._chain, constant)

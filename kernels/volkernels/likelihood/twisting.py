@@ -1,9 +1,12 @@
 """The recursions of the importance density for a state of any dimension.
 
-Deviations d_t = x_t - mean_t follow  d_{t+1} = gap_t + F_t d_t + loading curved_t(h_t) + noise xi_t,
-where F_t holds the linear part of the step mean. Going backward, log p(z_t, ..., z_T | x_t) is
-approximated by psi_t = -d'Omega d / 2 + omega'd + c. The density draws each step from the model's own
-transition times exp(psi), which is normal: the twisted kernel of Richard and Zhang (2007).
+Deviations d_t = x_t - mean_t follow  d_{t+1} = gap_t + F_t d_t + curved_t(h_t) + noise xi_t,
+where F_t holds the linear part of the return's push on the state, and curved_t the rest. Going backward,
+log p(z_t, ..., z_T | x_t) is approximated by psi_t = -d'Omega d / 2 + omega'd + c. The density draws each
+step from the model's own transition times exp(psi), which is normal: the twisted kernel of Richard and
+Zhang (2007).
+
+`elements` is any tuple as long as the state. Its length is known at compile time, so loops over it unroll.
 """
 
 import math
@@ -11,17 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volkernels.arrays import Floats, Singles
+from volkernels.arrays import ZERO, Floats, Singles
 from volkernels.jit import inline, vector_kernel
-from volkernels.likelihood.regression import TILE, evaluate, integrate
+from volkernels.likelihood.regression import NODES, TILE, integrate
 from volkernels.models.base import Dynamics, Equations
 
-# Rows of `projections`: E[f(h) He_k(x)] for h = mean + sd x, of the log density and of the step mean.
-_DENSITY, _STEP, PROJECTIONS = 0, 3, 7
-# Columns of `scalars`. The log weight of a tick is log p(z | h) - (LEVEL + SLOPE d + CURVE d^2) plus the
-# effect of the step mean's curved part, step_mean - STEP - STEP_SLOPE d, through PULL and STIFFNESS.
-LEVEL, SLOPE, CURVE, STEP, STEP_SLOPE, PULL, STIFFNESS = SCALARS = range(7)
+Elements = tuple[int, ...]
+
+# Rows of `projections`: E[f(h) He_k(x)] for h = mean + sd x. There are three for the log density, and four
+# each for the step mean and the hidden step.
+_DENSITY, _STEP, _HIDDEN, PROJECTIONS = 0, 3, 7, 11
+# Columns of `scalars`. The density stands in for log p(z | h) with LEVEL + SLOPE d + CURVE d^2, for the step
+# mean with STEP + STEP_SLOPE d, and for the hidden step with HIDDEN + HIDDEN_SLOPE d.
+LEVEL, SLOPE, CURVE, STEP, STEP_SLOPE, HIDDEN, HIDDEN_SLOPE = SCALARS = range(7)
 NO_DENSITY = -1e300
+_NODE_COUNT = len(NODES)
+_SCRATCH_MATRICES, _SCRATCH_VECTORS = 3, 7
 
 
 class Chain(NamedTuple):
@@ -31,39 +39,79 @@ class Chain(NamedTuple):
     offset: Floats
     spread: Floats
     gap: Floats
-    cross: Floats
-    """The twisted Omega of the next step, times the loading."""
+    next_quadratic: Floats
+    """Omega and omega of the next step, with its noise integrated out."""
+    next_linear: Floats
     scalars: Floats
 
     @staticmethod
     def empty(size: int, dimension: int) -> "Chain":
-        (keep, spread), (offset, gap, cross) = (
-            np.zeros((2, size, dimension, dimension)),
-            np.zeros((3, size, dimension)),
+        keep, spread, quadratic = np.zeros((3, size, dimension, dimension))
+        offset, gap, linear = np.zeros((3, size, dimension))
+        return Chain(keep, offset, spread, gap, quadratic, linear, np.zeros((size, len(SCALARS))))
+
+
+class Scratch(NamedTuple):
+    """Zeroed memory for one pass, since kernels cannot allocate."""
+
+    matrices: Floats
+    vectors: Floats
+
+    @staticmethod
+    def of(dimension: int) -> "Scratch":
+        return Scratch(
+            np.zeros((_SCRATCH_MATRICES, dimension, dimension)), np.zeros((_SCRATCH_VECTORS, dimension))
         )
-        return Chain(keep, offset, spread, gap, cross, np.zeros((size, len(SCALARS))))
+
+
+def workspace() -> Singles:
+    """For `project`."""
+    return np.zeros((3 * _NODE_COUNT, TILE), np.float32)
+
+
+@inline
+def _evaluate(model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Singles, work: Singles) -> None:
+    for k in range(_NODE_COUNT):
+        densities, steps, hidden_steps = work[k], work[_NODE_COUNT + k], work[2 * _NODE_COUNT + k]
+        for t in range(len(z)):
+            value, h = z[t], mean[t] + sd[t] * NODES[k]
+            observed, density = seen[t], model.log_density(value, h)
+            step, idle, hidden = model.step_mean(value, h), model.idle_mean(h), model.hidden_step(value, h)
+            densities[t] = observed * density
+            steps[t] = step if observed > ZERO else idle
+            hidden_steps[t] = observed * hidden
 
 
 @vector_kernel
 def project(
     model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Singles, out: Singles, work: Singles
 ) -> None:
+    """Fill `out`, whose rows are the projections, for h_t normal with these means and sds."""
     for first in range(0, len(z), TILE):
         tile = slice(first, min(first + TILE, len(z)))
-        evaluate(model, z[tile], seen[tile], mean[tile], sd[tile], work)
+        _evaluate(model, z[tile], seen[tile], mean[tile], sd[tile], work)
         for row in range(PROJECTIONS):
-            is_step = row >= _STEP
-            integrate(work, len(work) // 2 if is_step else 0, row - _STEP if is_step else row, out[row][tile])
+            function = int(row >= _STEP) + int(row >= _HIDDEN)
+            degree = row - (_DENSITY, _STEP, _HIDDEN)[function]
+            integrate(work, function * _NODE_COUNT, degree, out[row][tile])
 
 
 @inline
-def _twist(noise: Floats, quadratic: Floats, linear: Floats, chain: Chain, t: int, work: Floats) -> float:
-    """Integrate the step's noise out of psi, in place. Gives the log of its constant, or NO_DENSITY.
+def on_element(a: int, loading: Floats, step: float, hidden: float) -> float:
+    """The part of a step mean and of a hidden step that falls on element `a` of the state."""
+    return float(loading[a] * step + (hidden if a == 1 else 0.0))
 
-    The noise's columns are taken one at a time, each a scalar Kalman update.
+
+@inline
+def _twist(elements: Elements, noise: Floats, chain: Chain, t: int, scratch: Scratch) -> tuple[float, float]:
+    """Integrate the step's noise out of psi, in place. That multiplies psi's constant by exp(a) / sqrt(b).
+
+    Gives a and b; b is 0 if the result is no density. Each column of the noise is a scalar Kalman update.
     """
-    size, total = len(linear), 0.0
-    keep, offset, spread, pulled, carried = chain.keep[t], chain.offset[t], chain.spread[t], work[0], work[1]
+    size, exponent, determinant = len(elements), 0.0, 1.0
+    quadratic, linear = scratch.matrices[0], scratch.vectors[0]
+    pulled, carried = scratch.vectors[1], scratch.vectors[2]
+    keep, offset, spread = chain.keep[t], chain.offset[t], chain.spread[t]
     for a in range(size):
         offset[a] = 0.0
         for b in range(size):
@@ -83,20 +131,50 @@ def _twist(noise: Floats, quadratic: Floats, linear: Floats, chain: Chain, t: in
             precision += noise[a, column] * pull
             push += noise[a, column] * linear[a]
         if not precision > 0.05:
-            return NO_DENSITY
-        total += 0.5 * (push * push / precision - math.log(precision))
+            return 0.0, 0.0
+        variance = 1.0 / precision
+        exponent, determinant = exponent + 0.5 * push * push * variance, determinant * precision
         for a in range(size):
-            offset[a] += carried[a] * push / precision
-            spread[a, column] = carried[a] / math.sqrt(precision)
-            linear[a] -= pulled[a] * push / precision
+            carry, pull = carried[a] * variance, pulled[a] * variance
+            offset[a] += carry * push
+            spread[a, column] = carried[a] * math.sqrt(variance)
+            linear[a] -= pull * push
             for b in range(size):
-                keep[a, b] -= carried[a] * pulled[b] / precision
-                quadratic[a, b] -= pulled[a] * pulled[b] / precision
-    return total
+                keep[a, b] -= carry * pulled[b]
+                quadratic[a, b] -= pull * pulled[b]
+    return exponent, determinant
+
+
+@inline
+def _curved_effect(
+    elements: Elements, loading: Floats, projections: Singles, t: int, scratch: Scratch
+) -> tuple[float, float, float]:
+    """The Hermite coefficients, of degrees 0 to 2, of what the push's curved part adds to the next psi."""
+    size, quadratic = len(elements), scratch.matrices[0]
+    moved, tilt, second, third = (
+        scratch.vectors[3],
+        scratch.vectors[4],
+        scratch.vectors[5],
+        scratch.vectors[6],
+    )
+    for a in range(size):
+        second[a] = on_element(a, loading, projections[_STEP + 2, t], projections[_HIDDEN + 2, t])
+        third[a] = on_element(a, loading, projections[_STEP + 3, t], projections[_HIDDEN + 3, t])
+    level = slope = curve = 0.0
+    for a in range(size):
+        of_second = of_third = 0.0
+        for b in range(size):
+            of_second += quadratic[a, b] * second[b]
+            of_third += quadratic[a, b] * third[b]
+        level -= second[a] * of_second / 4 + third[a] * of_third / 12
+        slope -= tilt[a] * of_second + 0.5 * second[a] * of_third
+        curve += second[a] * (moved[a] - of_second) - (tilt[a] + 0.5 * third[a]) * of_third
+    return level, slope, curve
 
 
 @vector_kernel
 def backward(
+    elements: Elements,
     dynamics: Dynamics,
     seen: Singles,
     means: Floats,
@@ -105,77 +183,68 @@ def backward(
     projections: Singles,
     concave: bool,
     chain: Chain,
-    work: Floats,
+    scratch: Scratch,
 ) -> float:
     """Fill the chain. Gives the log-likelihood of the approximating model, or NO_DENSITY.
 
     regressions[t] is the slope of the state on h. `concave` drops the curvature where it is positive.
     """
-    size, loading = means.shape[1], dynamics.loading
-    quadratic, step, product, linear, moved, scratch = (
-        work[0],
-        work[1],
-        work[2],
-        work[3, 0],
-        work[3, 1],
-        work[4],
-    )
-    quadratic, step, product, linear = quadratic[:size], step[:size], product[:size], linear[:size]
-    total = 0.0
+    size, loading, transition = len(elements), dynamics.loading, dynamics.transition
+    quadratic, step, product = scratch.matrices[0], scratch.matrices[1], scratch.matrices[2]
+    linear, moved, tilt = scratch.vectors[0], scratch.vectors[3], scratch.vectors[4]
+    total, determinants = 0.0, 1.0
     for t in range(len(seen) - 1, -1, -1):
-        sd, scalars, gap, cross = float(sds[t]), chain.scalars[t], chain.gap[t], chain.cross[t]
-        scalars[STEP], scalars[STEP_SLOPE] = projections[_STEP, t], projections[_STEP + 1, t] / sd
+        sd, scalars, gap = float(sds[t]), chain.scalars[t], chain.gap[t]
+        per_sd = 1.0 / sd
+        scalars[STEP], scalars[STEP_SLOPE] = projections[_STEP, t], projections[_STEP + 1, t] * per_sd
+        scalars[HIDDEN], scalars[HIDDEN_SLOPE] = projections[_HIDDEN, t], projections[_HIDDEN + 1, t] * per_sd
         for a in range(size):
-            gap[a] = loading[a] * scalars[STEP] - means[min(t + 1, len(seen) - 1), a]
+            gap[a] = on_element(a, loading, scalars[STEP], scalars[HIDDEN])
+            gap[a] -= means[min(t + 1, len(seen) - 1), a]
             for b in range(size):
-                gap[a] += dynamics.transition[a, b] * means[t, b]
-                step[a, b] = dynamics.transition[a, b]
-            step[a, 0] += loading[a] * scalars[STEP_SLOPE]
-        pull = stiffness = at_gap = tilt = 0.0
+                gap[a] += transition[a, b] * means[t, b]
+                step[a, b] = transition[a, b]
+            step[a, 0] += on_element(a, loading, scalars[STEP_SLOPE], scalars[HIDDEN_SLOPE])
         for a in range(size):
-            bent = crossed = slope = 0.0
+            bent = slope = 0.0
             for b in range(size):
+                chain.next_quadratic[t, a, b] = quadratic[a, b]
                 bent += quadratic[a, b] * gap[b]
-                crossed += quadratic[a, b] * loading[b]
                 slope += step[a, b] * regressions[t, b]
-                product[a, b] = 0.0
+                entry = 0.0
                 for c in range(size):
-                    product[a, b] += quadratic[a, c] * step[c, b]
-            cross[a], moved[a] = crossed, linear[a] - bent
+                    entry += quadratic[a, c] * step[c, b]
+                product[a, b] = entry
+            chain.next_linear[t, a], moved[a], tilt[a] = linear[a], linear[a] - bent, slope * sd
             total += gap[a] * (linear[a] - 0.5 * bent)
-            pull += loading[a] * linear[a]
-            stiffness += loading[a] * crossed
-            at_gap += loading[a] * moved[a]
-            tilt += crossed * slope * sd
-        # The Hermite coefficients of the log density, plus those of the curved part's effect.
-        second, third = float(projections[_STEP + 2, t]), float(projections[_STEP + 3, t])
-        level = projections[_DENSITY, t] - stiffness * (second**2 / 4 + third**2 / 12)
-        first = projections[_DENSITY + 1, t] - tilt * second - 0.5 * stiffness * second * third
-        curve = (
-            projections[_DENSITY + 2, t]
-            + at_gap * second
-            - tilt * third
-            - stiffness * (second**2 + third**2 / 2)
-        )
+
+        level, slope, curve = _curved_effect(elements, loading, projections, t, scratch)
+        curve += projections[_DENSITY + 2, t]
         curve = min(curve, 0.0) if concave else curve
-        scalars[LEVEL], scalars[SLOPE], scalars[CURVE] = level - curve / 2, first / sd, curve / (2 * sd * sd)
-        scalars[PULL], scalars[STIFFNESS] = pull, stiffness
+        scalars[LEVEL] = level + projections[_DENSITY, t] - curve / 2
+        scalars[SLOPE] = (slope + projections[_DENSITY + 1, t]) * per_sd
+        scalars[CURVE] = 0.5 * curve * per_sd * per_sd
+
         for a in range(size):
-            linear[a] = 0.0
+            slope = 0.0
             for b in range(size):
-                linear[a] += step[b, a] * moved[b]
-                quadratic[a, b] = 0.0
+                slope += step[b, a] * moved[b]
+                entry = 0.0
                 for c in range(size):
-                    quadratic[a, b] += step[c, a] * product[c, b]
+                    entry += step[c, a] * product[c, b]
+                quadratic[a, b] = entry
+            linear[a] = slope
         linear[0] += scalars[SLOPE]
         quadratic[0, 0] -= 2 * scalars[CURVE]
         noise = (
             dynamics.initial_noise if t == 0 else dynamics.noise if seen[t - 1] > 0 else dynamics.idle_noise
         )
-        constant = _twist(noise, quadratic, linear, chain, t, scratch)
-        if constant == NO_DENSITY:
+        exponent, determinant = _twist(elements, noise, chain, t, scratch)
+        if determinant == 0.0:
             return NO_DENSITY
-        total += scalars[LEVEL] + constant
+        total, determinants = total + scalars[LEVEL] + exponent, determinants * determinant
+        if t % 8 == 0:  # a logarithm costs as much as the rest of a tick
+            total, determinants = total - 0.5 * math.log(determinants), 1.0
     for a in range(size):
         total -= means[0, a] * linear[a]
         for b in range(size):
@@ -185,36 +254,46 @@ def backward(
 
 @vector_kernel
 def forward(
-    dynamics: Dynamics, means: Floats, chain: Chain, moves: Floats, covariances: Floats, work: Floats
+    elements: Elements,
+    dynamics: Dynamics,
+    means: Floats,
+    chain: Chain,
+    moves: Floats,
+    covariances: Floats,
+    scratch: Scratch,
 ) -> None:
     """The approximating model's mean deviations, and the covariances of the state with h."""
-    size = means.shape[1]
-    covariance, step, product, expected = work[0], work[1], work[2], work[3, 0]
+    size, transition = len(elements), dynamics.transition
+    covariance, step, product = scratch.matrices[0], scratch.matrices[1], scratch.matrices[2]
+    expected, slopes = scratch.vectors[0], scratch.vectors[1]
     for a in range(size):
         expected[a] = -means[0, a]
     for t in range(len(means)):
-        keep, spread, slope = chain.keep[t], chain.spread[t], chain.scalars[max(t - 1, 0), STEP_SLOPE]
+        keep, spread, scalars = chain.keep[t], chain.spread[t], chain.scalars[t]
         for a in range(size):
-            moves[t, a] = chain.offset[t, a]
+            move = chain.offset[t, a]
             for b in range(size):
-                moves[t, a] += keep[a, b] * expected[b]
-                step[a, b] = 0.0
+                move += keep[a, b] * expected[b]
+                entry = 0.0
                 for c in range(size):
-                    step[a, b] += keep[a, c] * (
-                        dynamics.transition[c, b] + (dynamics.loading[c] * slope if b == 0 else 0.0)
-                    )
-        for a in range(size):
-            for b in range(size):
-                product[a, b] = 0.0
-                for c in range(size):
-                    product[a, b] += step[a, c] * covariance[c, b]
+                    entry += keep[a, c] * (transition[c, b] + (slopes[c] if b == 0 else 0.0))
+                step[a, b] = entry
+            moves[t, a] = move
         for a in range(size):
             for b in range(size):
-                covariance[a, b] = 0.0
+                entry = 0.0
                 for c in range(size):
-                    covariance[a, b] += product[a, c] * step[b, c] + spread[a, c] * spread[b, c]
+                    entry += step[a, c] * covariance[c, b]
+                product[a, b] = entry
+        for a in range(size):
+            for b in range(size):
+                entry = 0.0
+                for c in range(size):
+                    entry += product[a, c] * step[b, c] + spread[a, c] * spread[b, c]
+                covariance[a, b] = entry
             covariances[t, a] = covariance[a, 0]
-            expected[a] = chain.gap[t, a] + dynamics.loading[a] * chain.scalars[t, STEP_SLOPE] * moves[t, 0]
-        for a in range(size):
+            slopes[a] = on_element(a, dynamics.loading, scalars[STEP_SLOPE], scalars[HIDDEN_SLOPE])
+            mean = chain.gap[t, a] + slopes[a] * moves[t, 0]
             for b in range(size):
-                expected[a] += dynamics.transition[a, b] * moves[t, b]
+                mean += transition[a, b] * moves[t, b]
+            expected[a] = mean

@@ -20,12 +20,12 @@ PAIRS = 32
 """Antithetic pairs in one sheet of normal draws."""
 
 
-def draw_sheet(rng: np.random.Generator, rows: int) -> Singles:
+def draw_sheet(rng: np.random.Generator, rows: int, pairs: int = PAIRS) -> Singles:
     """Standard normals, a column for each pair.
 
     Reusing a sheet makes the likelihood smooth in the parameters.
     """
-    return rng.standard_normal((rows, PAIRS), np.float32)
+    return rng.standard_normal((rows, pairs), np.float32)
 
 
 class Weights(ABC):
@@ -40,7 +40,7 @@ class Weights(ABC):
 
     def estimate(self) -> tuple[float, float]:
         """The log-likelihood and its Monte Carlo standard deviation, from all sheets so far."""
-        blocks = np.concatenate([sheet.reshape(-1, 2, PAIRS) for sheet in self.sheets], axis=2)
+        blocks = np.concatenate([sheet.reshape(len(sheet), 2, -1) for sheet in self.sheets], axis=2)
         joint, joint_excess = _log_means(blocks[:-1] + blocks[1:] if len(blocks) > 1 else blocks)
         inner, inner_excess = _log_means(blocks[1:-1])
         pairs = blocks.shape[2]

@@ -11,6 +11,7 @@ from volkernels.models.affine import affine
 from volkernels.models.base import Model
 from volkernels.models.errors import Errors, Normal, SkewedStudent, Student
 from volkernels.models.logarithmic import logarithmic
+from volkernels.models.news import news
 from volkernels.models.observations import InMean, Observation, SameDay, Scaled
 from volkernels.models.processes import Autoregression, Factors, LongMemory, Process
 from volkernels.models.regressors import Regressors
@@ -19,12 +20,13 @@ MODEL_NAMES = (
     *("sv", "sv-t", "sv-leverage", "sv-t-leverage", "sv-skew-t-leverage", "sv-jpr"),
     *("sv2", "sv2-leverage", "sv2-jpr", "sv2-hybrid"),
     *("sv-ar", "sv-noise", "sv-mean", "sv-log-mean", "sv-jump", "affine", "sv-long-memory"),
+    *("sv-t-news", "sv2-skew-t-news"),
 )
 """The registered models. Other combinations of their features work too."""
 
 _FEATURES = {
     "errors": "t|skew-t",
-    "timing": "leverage|jpr|hybrid",
+    "timing": "leverage|jpr|hybrid|news",
     "addition": "mean|log-mean|noise|jump",
     "memory": "ar[2-4]?|long-memory",
 }
@@ -50,6 +52,7 @@ def _check(name: str, base: str, errors: str, timing: str, addition: str, memory
     for broken, reason in (
         (timing == "hybrid" and base != "sv2", "hybrid timing needs two factors"),
         (memory and base != "sv", "ar and long-memory replace the one factor of sv"),
+        (timing == "news" and (addition or memory), "news combines with errors and regressors alone"),
         (timing and base == "affine", "affine always has leverage"),
         (
             timing in ("jpr", "hybrid") and (errors or addition or memory),
@@ -72,6 +75,8 @@ def get_model(name: str) -> Model:
     errors, timing, addition, memory = features.values()
     regressors = Regressors.parse(["lag"] * addition.endswith("mean") + terms)
     factors = ("", "2") if base == "sv2" else ("",)
+    if timing == "news":
+        return news(name, len(factors), _ERRORS[errors], regressors)
     same_day = {"jpr": factors, "hybrid": ("2",)}.get(timing, ())
     observations: dict[str, Observation] = {
         "": SameDay(same_day) if same_day else Scaled(_ERRORS[errors]),

@@ -76,6 +76,12 @@ class Affine(NamedTuple):
         push = self.leverage * self.observation.error(z, self.log_variance(h))
         return self.idle_mean(h) + minimum(maximum(push, -LARGEST_LEVERAGE_STEP), LARGEST_LEVERAGE_STEP)
 
+    def hidden_step(self, z: float, h: float) -> float:
+        return ZERO
+
+    def transient(self, second: float) -> float:
+        return ZERO
+
     def step_sd(self) -> float:
         return self.own_sd
 

@@ -5,7 +5,8 @@ Algorithms apply mu, sigma and the regressors themselves, in float64. h is the f
 
     x_{t+1} = transition x_t + loading step_mean(z_t, h_t) + noise xi_t,    xi_t standard normal
 
-With one factor the state is h alone, and `step_mean` is all of its next mean.
+and `hidden_step(z_t, h_t)` is added to its second element. With one factor the state is h alone, and
+`step_mean` is all of its next mean.
 """
 
 import functools
@@ -25,6 +26,8 @@ Params = dict[str, float]
 LOCATION, SCALE = 0, 1
 # Keeps z^2 exp(-h) inside the range of float32.
 LARGEST_Z = 1e9
+# With t errors and linear leverage, exp(h) has no mean unless its shock is bounded.
+SHOCK_BOUND = 8.0
 
 
 class Equations(Protocol):
@@ -53,6 +56,12 @@ class Equations(Protocol):
     def jump_probability(self, z: float, h: float) -> float: ...
 
     def step_mean(self, z: float, h: float) -> float: ...
+
+    def hidden_step(self, z: float, h: float) -> float:
+        """What z_t adds to the state's second element, beyond its share of `step_mean`."""
+
+    def transient(self, second: float) -> float:
+        """The part of h that says nothing about sigma, given the state's second element."""
 
     def step_sd(self) -> float:
         """With one factor, the standard deviation of h_{t+1} given z_t and h_t."""
@@ -98,6 +107,8 @@ class Model:
     log_squares: LogSquares | None = None
     other_starts: tuple[Params, ...] = ()
     """Where else a search should begin, because the likelihood may have several peaks."""
+    shock_bound: float = SHOCK_BOUND
+    """In a forecast's paths, a return moves h by at most this many of `idle_sd`."""
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:

@@ -60,6 +60,12 @@ class Logarithmic(NamedTuple):
         push = self.leverage * self.observation.error(z, h)
         return self.phi * h + minimum(maximum(push, -LARGEST_LEVERAGE_STEP), LARGEST_LEVERAGE_STEP)
 
+    def hidden_step(self, z: float, h: float) -> float:
+        return ZERO
+
+    def transient(self, second: float) -> float:
+        return ZERO
+
     def step_sd(self) -> float:
         return self.own_sd
 

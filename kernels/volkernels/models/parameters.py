@@ -50,6 +50,14 @@ def _probability(free: float) -> float:
     return 1 / (1 + math.exp(-free))
 
 
+def _log_odds_of_double(half_probability: float) -> float:
+    return _log_odds(2 * half_probability)
+
+
+def _half_probability(free: float) -> float:
+    return _probability(free) / 2
+
+
 MU = Parameter("mu", (-1e30, 1e30), (-10, 10), 0.0, float, float, 0.8, 0.05, units=1)
 SIGMA = Parameter("sigma", (1e-30, 1e30), (1e-3, 1e3), 1.0, math.log, math.exp, 4, 2.0, units=1)
 PHI = Parameter("phi", (-1, 1), (-0.99, 0.99995), 0.98, math.atanh, math.tanh, 7, 0.6)
@@ -58,9 +66,9 @@ RHO = Parameter("rho", (-1, 1), (-0.99, 0.99), 0.0, math.atanh, math.tanh, 5, 0.
 NU = Parameter("nu", (2, 1e6), (2.1, 300), 8.0, _above_two, _two_plus_exp, 14, 0.7)
 SKEW = Parameter("skew", (-1, 1), (-0.9, 0.9), 0.0, math.atanh, math.tanh, 1.4, 0.1)
 PHI2 = Parameter("phi2", (-1, 1), (-0.95, 0.995), 0.85, math.atanh, math.tanh, 14, 0.8)
-D = Parameter(
-    "d", (0, 0.5), (0.01, 0.495), 0.4, lambda d: _log_odds(2 * d), lambda x: _probability(x) / 2, 25, 1.0
-)
+D = Parameter("d", (0, 0.5), (0.01, 0.495), 0.4, _log_odds_of_double, _half_probability, 25, 1.0)
+IMPACT = Parameter("impact", (0, 0.5), (0.002, 0.48), 0.15, _log_odds_of_double, _half_probability, 16, 0.25)
+FEEDBACK = Parameter("feedback", (-1, 10), (0, 5), 0.9, float, float, 16, 0.15)
 NOISE = replace(SIGMA, name="noise", search=(0.01, 10), typical=0.4, spread=8, prior_sd=0.7)
 IN_MEAN = replace(MU, name="in_mean", spread=1.2, units=-1)
 IN_MEAN_LOG = replace(MU, name="in_mean", spread=1.2)

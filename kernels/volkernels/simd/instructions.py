@@ -113,6 +113,28 @@ def _add_scaled(typing_context: Any, out: Any, start: Any, source: Any, first: A
     return types.none(out, types.int64, source, types.int64, types.float32), emit
 
 
+def _add_product(typing_context: Any, out: Any, start: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target = _lanes_at(context, builder, out, *args[:2])
+        first = builder.load(_lanes_at(context, builder, left, *args[2:4]), align=4)
+        second = builder.load(_lanes_at(context, builder, right, *args[4:]), align=4)
+        product = builder.fmul(first, second, flags=["contract"])
+        total = builder.fadd(builder.load(target, align=4), product, flags=["contract"])
+        builder.store(total, target, align=4)
+        return context.get_dummy_value()
+
+    return types.none(out, types.int64, left, types.int64, right, types.int64), emit
+
+
+def _copy_lanes(typing_context: Any, out: Any, start: Any, source: Any, first: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = builder.load(_lanes_at(context, builder, source, *args[2:]), align=4)
+        builder.store(values, _lanes_at(context, builder, out, *args[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.none(out, types.int64, source, types.int64), emit
+
+
 exp: Callable[[float], float] = _typed(_exp)
 maximum = _selector(">")
 minimum = _selector("<")
@@ -123,3 +145,7 @@ split_exponent: Callable[[float], tuple[float, float]] = _typed(_split_exponent)
 write_bell: Callable[[Singles, int, float, float, float], None] = _typed(_write_bell)
 # out[start + k] += factor source[first + k]
 add_scaled: Callable[[Singles, int, Singles, int, float], None] = _typed(_add_scaled)
+# out[start + k] += left[i + k] right[j + k]
+add_product: Callable[[Singles, int, Singles, int, Singles, int], None] = _typed(_add_product)
+# out[start + k] = source[first + k]
+copy_lanes: Callable[[Singles, int, Singles, int], None] = _typed(_copy_lanes)

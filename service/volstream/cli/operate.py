@@ -7,9 +7,12 @@ from pathlib import Path
 
 from volstream.cli.output import print_json
 from volstream.cli.remote import connect
-from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, parse_pairs
+from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, LINEAR_MODEL, parse_pairs
 from volstream.tables import table
 from volstream.ticks.times import to_text
+
+_MOVABLE = (DAEMON_MODEL, LINEAR_MODEL)
+"""The models between which a whole set of parameters moves an asset."""
 
 
 def refit_command(options: Namespace) -> None:
@@ -31,11 +34,14 @@ def set_parameters_command(options: Namespace) -> None:
     parameters = fitted | parse_pairs(options.parameters)
     with connect(options) as client:
         served = client.get_model(options.asset)
-        if model not in (None, served.model) and (model, served.model) != (DEFAULT_MODEL, DAEMON_MODEL):
+        can_move = served.model in _MOVABLE and model in (DEFAULT_MODEL, *_MOVABLE)
+        if model not in (None, served.model) and not can_move:
             raise ValueError(f"the fit is of {model}, but the daemon runs {served.model} for {options.asset}")
-        pinned = list(served.parameters) if options.pin == "all" else filter(None, options.pin.split(","))
-        estimate = client.set_parameters(options.asset, parameters, pinned)
-    print(f"{options.asset} now has parameter version {estimate.parameter_version}.")
+        every = {**served.parameters, **fitted}
+        pinned = list(every) if options.pin == "all" else filter(None, options.pin.split(","))
+        version = client.set_parameters(options.asset, parameters, pinned).parameter_version
+        in_force = client.get_model(options.asset).model
+    print(f"{options.asset} now has parameter version {version}, of the model {in_force}.")
 
 
 def reset_asset_command(options: Namespace) -> None:

@@ -3,29 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
-from volkernels.arrays import Floats, Record, Records
-from volkernels.filters import guard
-from volkernels.models.base import LOCATION, SCALE, Params
+from volkernels.arrays import Record, Records
+from volkernels.filters.guard import WITNESSES
+from volkernels.models.base import LOCATION, SCALE, Model, Params
 from volstream import limits
-from volstream.engine.history import carried_field
-from volstream.engine.inputs import Fit
+from volstream.engine import verdicts
+from volstream.engine.inputs import Fit, Revision
 from volstream.engine.rules import Rule
+from volstream.engine.verdicts import Suspect as Suspect
+from volstream.engine.window import Window
 
 if TYPE_CHECKING:
     from volstream.engine.group import Group
-
-VERDICTS = {
-    guard.SUSPECTED: "pending",
-    guard.CONFIRMED: "confirmed",
-    guard.ISOLATED: "isolated",
-    guard.REVERSED: "reversed",
-    guard.NEW_LEVEL: "new_level",
-}
 
 
 class Version(Struct, frozen=True):
@@ -47,22 +41,6 @@ class Profile(Struct, frozen=True):
     """By an operator."""
     configured: dict[str, float]
     """Pinned by the settings."""
-
-
-class Suspect(Struct, frozen=True):
-    count: int
-    time: int
-    value: float
-    verdict: str
-
-
-class Window(NamedTuple):
-    """An asset's recent ticks, as its model should see them."""
-
-    points: Records
-    returns: Floats
-    design: Floats | None
-    """A row of regressors for each return, and one for the next."""
 
 
 @dataclass(slots=True, eq=False)
@@ -121,41 +99,48 @@ class Asset:
             | {name: given[name] for name in self.pinned if name in given}
         )
 
+    def params_for(self, model: Model) -> Params:
+        """Those in force if the model is the asset's. Else typical ones, with its scale and its pins."""
+        params = self.params
+        if model.name == self.group.model.name:
+            return params
+        kept = {name: params[name] for name in ("mu", "sigma", *self.pinned) if name in model.names}
+        return model.rescale(model.typical(), params["sigma"]) | kept
+
     def history(self, limit: int = 0) -> Records:
         """The latest `limit` points, or all that are kept."""
         window, count = self.group.history.window, self.count
         first = max(count - min(limit or window, window), int(self.ledger["first"]))
         return self.group.history.read(self.slot, first, count)
 
-    def note_verdict(self, estimate: Record, time: int, value: float) -> Suspect:
-        verdict, count = VERDICTS[estimate["verdict"]], int(estimate["count"])
-        judged = [Suspect(s.count, s.time, s.value, verdict) for s in self.suspects if s.verdict == "pending"]
-        if verdict in ("pending", "reversed", "new_level"):
-            judged.append(Suspect(count, time, value, verdict))
-        settled = [suspect for suspect in self.suspects if suspect.verdict != "pending"]
-        self.suspects = (*settled, *judged)[-limits.SUSPECTS :]
-        return judged[-1]
+    @property
+    def model_to_fit(self) -> Model:
+        """The rule's, unless an operator has pinned values of the one that the asset is allowed to keep."""
+        keeps = self.profile.pinned and self.rule.allows(self.group.model)
+        return self.group.model if keeps else self.rule.model
 
-    def window(self, limit: int = 0, *, with_pending: bool = True) -> Window:
-        """Since the latest change of level, and with retracted ticks as missing."""
-        points, regressors = self.history(limit and limit + 1), self.group.model.regressors
-        first, returns, design = self.count - len(points), points["used"].astype(float), None
-        for suspect in self.suspects:
-            dropped = suspect.verdict in ("isolated", "reversed") or (
-                suspect.verdict == "pending" and not with_pending
-            )
-            if dropped and suspect.count > first:
-                returns[suspect.count - 1 - first] = np.nan
-        if regressors:
-            carried = np.zeros((len(points) + 1, len(regressors.carried)))
-            for index, column in enumerate(regressors.carried):
-                carried[1:, index] = points[carried_field(column)]
-                if column == "lag":
-                    carried[1:, index][np.isnan(returns)] = 0
-            design = regressors.design(np.append(points["time"], self.ledger["next_time"]), carried)
-        # The oldest point's regressors came with a tick that has left the window.
-        skipped = max(
-            int(self.state["level_since"]) - first,
-            int(first > 0 and (bool(regressors) or len(points) > limit > 0)),
+    def note_verdict(self, estimate: Record, time: int, value: float) -> Suspect:
+        """Gives the suspect that the estimate's verdict is about."""
+        judged = verdicts.with_verdict(self.suspects, estimate, time, value)
+        self.suspects = tuple(judged[-limits.SUSPECTS :])
+        return self.suspects[-1]
+
+    def revise_verdicts(self, revision: Revision) -> None:
+        """Take a fit's verdicts in place of those that the filter made on the same ticks."""
+        kept = [s for s in self.suspects if not revision.first_count <= s.count <= revision.last_count]
+        exact = {s.count: s.value for s in self.suspects}  # the history holds single precision
+        revised = [replace(s, value=exact.get(s.count, s.value)) for s in revision.suspects]
+        merged = sorted([*kept, *revised], key=lambda suspect: suspect.count)
+        self.suspects, state = tuple(merged[-limits.SUSPECTS :]), self.state
+        state["level_since"] = max((s.count - 1 for s in merged if s.verdict == "new_level"), default=0)
+        if not state["level_since"]:
+            state["learned"] = state["scored"]
+        self.ledger["retracted_at"] = min(
+            self.ledger["retracted_at"],
+            max((s.count + WITNESSES for s in merged if s.verdict in verdicts.RETRACTED), default=0),
         )
-        return Window(points[skipped:], returns[skipped:], None if design is None else design[skipped:])
+
+    def window(self, limit: int = 0) -> Window:
+        """The latest `limit` ticks, or all that are kept."""
+        points = self.history(limit)
+        return Window(points, self.count - len(points) + 1, int(self.ledger["next_time"]), self.suspects)

@@ -43,7 +43,7 @@ class Columns(NamedTuple):
 def recent(engine: Engine, names: Sequence[str], after_counts: Ints, limit: int) -> list[Columns]:
     """The ticks of each asset after its given count, or the latest `limit` of them."""
     parts = []
-    for group, (index, slots, origins) in engine.places.of(names, engine.origins).items():
+    for group, (index, slots, origins) in engine.places.of(names).items():
         ledger, copies = group.ledger.take(slots), np.empty(len(slots), COPY)
         copies["index"], copies["partition"], copies["origin"] = index, engine.partition, origins
         for name in ("count", "time", "flags"):

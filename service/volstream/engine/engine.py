@@ -97,15 +97,14 @@ class Engine:
         outcome.created.append(tick.asset)
         return self._create(tick.asset, {})
 
-    def _create(self, name: str, pinned: Params) -> Asset:
+    def _create(self, name: str, pinned: Params, model: Model | None = None) -> Asset:
         rule = self.rules.for_asset(name)
+        model, known = model or rule.model, pinned | rule.fixed
         self.origins += 1
-        known = pinned | rule.fixed
-        profile = Profile(
-            rule.model.name, self.origins, 0, rule.model.typical() | known, tuple(pinned), rule.fixed
-        )
+        self.places.forget()
+        profile = Profile(model.name, self.origins, 0, model.typical() | known, tuple(pinned), rule.fixed)
         key = stream_key(self.settings.seed, name)
-        self.assets[name] = asset = self.group(rule.model).add(name, rule, profile, key)
+        self.assets[name] = asset = self.group(model).add(name, rule, profile, key)
         asset.state["learns_scale"] = "sigma" not in known
         ledger = asset.ledger
         ledger["flags"], ledger["log_score"], ledger["pit"] = health.WARMING, math.nan, math.nan
@@ -128,7 +127,7 @@ class Engine:
             group.reported[:] = health.NOT_DUE
 
     def refit_job(self, asset: Asset) -> refits.RefitJob:
-        return refits.RefitJob.of(asset, asset.window(with_pending=False))
+        return refits.RefitJob.of(asset, asset.window())
 
     def note_refit(self, asset: Asset, scored: int, error: str) -> Outcome:
         """Record the end of a refit that started after this many scored ticks. No estimate depends on it."""
@@ -149,28 +148,38 @@ class Engine:
             case Adopt(basis=basis, fit=fit):
                 if basis != asset.basis:
                     return Outcome()
-                self.change(asset, fit.params, fit)
+                if fit.revision is not None:
+                    asset.revise_verdicts(fit.revision)
+                self.change(asset, fit.params, replace(fit, revision=None))
             case SetParameters(params=params, pinned=pinned):
                 asset.profile = replace(asset.profile, pinned=pinned)
                 self.change(asset, params)
             case Reset():
                 pins = {name: asset.params[name] for name in asset.profile.pinned}
-                sequence = int(asset.ledger["sequence"])
+                sequence, model = int(asset.ledger["sequence"]), asset.model_to_fit
                 asset.group.remove(asset)
-                self._create(asset.name, pins).ledger["sequence"] = sequence + 1
+                self._create(asset.name, pins, model).ledger["sequence"] = sequence + 1
             case Delete():
                 asset.group.remove(asset)
                 del self.assets[asset.name]
+                self.places.forget()
         self.unsaved.add(asset.name)
         return Outcome(changed=[asset.name], deleted=isinstance(command, Delete))
 
-    def change(self, asset: Asset, params: Params, fit: Fit | None = None) -> None:
-        """Put a new parameter version in force."""
+    def change(
+        self, asset: Asset, params: Params, fit: Fit | None = None, model: Model | None = None
+    ) -> None:
+        """Put a new parameter version in force. Another allowed model's whole set moves the asset there."""
+        model = model or asset.rule.model_of(params) or asset.group.model
         given = params | asset.profile.configured
         learns_scale = bool(asset.state["learns_scale"]) and "sigma" not in (*given, *asset.pinned)
-        merged = asset.group.model.typical() | asset.params | given
-        params = {name: merged[name] for name in asset.group.model.names}
-        asset.profile = replace(asset.profile, version=asset.profile.version + 1, params=params)
+        merged = asset.params_for(model) | given
+        params = {name: merged[name] for name in model.names}
+        profile = replace(asset.profile, model=model.name, version=asset.profile.version + 1, params=params)
+        if model.name != asset.group.model.name:
+            self.group(model).take_over(asset, profile)
+            self.places.forget()
+        asset.profile = profile
         version = msgspec.msgpack.encode(Version(asset.profile.version, asset.count, params, fit))
         asset.versions = (*asset.versions, version)[-limits.PARAMETER_VERSIONS :]
         asset.group.refilter(asset, learns_scale=learns_scale)

@@ -8,8 +8,9 @@ import numpy as np
 from volkernels.arrays import Floats, Ints, Records, with_rows
 from volkernels.filters import feed, guard
 from volkernels.filters.bank import FilterBank, regress
-from volkernels.forecast.predict import Outlook
+from volkernels.forecast.predict import Outlook, predict
 from volkernels.models.base import Model
+from volkernels.simd.counter import generator
 from volstream.engine import health, history, ledger
 from volstream.engine.assets import Asset, Profile
 from volstream.engine.rules import Rule
@@ -46,7 +47,7 @@ class Group:
         self._free: list[int] = []
         self._refit_every = settings.refit_every
         self._feed_rules = feed.Rules(settings.zero_run, settings.daily_pattern)
-        self._guard_rules = guard.Rules(settings.suspect_size or math.inf, settings.level_changes)
+        self.guard_rules = guard.Rules(settings.suspect_size or math.inf, settings.level_changes)
 
     def add(self, name: str, rule: Rule, profile: Profile, key: int) -> Asset:
         """With a filter that has seen nothing."""
@@ -68,9 +69,23 @@ class Group:
         self._load_parameters(asset)
         return asset
 
+    def take_over(self, asset: Asset, profile: Profile) -> None:
+        """Move an asset here from another model's group. Its filter must then run again."""
+        source, old_slot = asset.group, asset.slot
+        slot = self.add(asset.name, asset.rule, profile, 0).slot
+        for ours, theirs in zip(self._portable_rows(), source._portable_rows(), strict=True):
+            ours[slot] = theirs[old_slot]
+        self.history.copy_from(slot, source.history, old_slot)
+        source.remove(asset)
+        asset.group, asset.slot, asset.profile, self.assets[slot] = self, slot, profile, asset
+
+    def _portable_rows(self) -> tuple[Records, ...]:
+        """Those that every model has alike."""
+        return self.bank.states, self.ledger, self.feeds, self.patterns
+
     def _load_parameters(self, asset: Asset) -> None:
-        params = self.model.typical() | asset.profile.params
-        self.bank.set_parameters(asset.slot, {name: params[name] for name in self.model.names})
+        params = asset.profile.params
+        self.bank.set_parameters(asset.slot, params)
         self._coefficients[asset.slot] = self.model.regressors.coefficients(params)
         pinned = asset.pinned
         self.bank.states["free_scale"][asset.slot] = "sigma" not in pinned and not (
@@ -110,7 +125,7 @@ class Group:
                 regressors.design(ticks["next_time"], carried),
             )
         estimates, touched = (
-            self.bank.advance(slots, ticks, self._guard_rules),
+            self.bank.advance(slots, ticks, self.guard_rules),
             np.empty((2, len(slots)), np.int64),
         )
         points = history.points(self.model, times, returns, ticks["used"].copy(), estimates, carried)
@@ -132,11 +147,9 @@ class Group:
 
         h is measured from sigma, so keeping the particles would scale volatility by the change in sigma.
         """
-        window, state, latest = asset.window(_REPLAYED), asset.state, asset.ledger
-        ticks, before = feed.plain(window.returns), asset.state.copy()
+        state, latest, before = asset.state, asset.ledger, asset.state.copy()
+        ticks = asset.window(_REPLAYED).ticks(self.model, asset.profile.params)
         self._load_parameters(asset)
-        if window.design is not None:
-            regress(self.model, ticks, self._coefficients[asset.slot], window.design[:-1], window.design[1:])
         ticks["unit"][-1:], ticks["next_unit"][-1:] = latest["unit"], latest["next_unit"]
         state["count"] -= len(ticks)
         state["learns_scale"], state["learned"], state["calibration"], state["suspect"] = (
@@ -145,8 +158,9 @@ class Group:
             0,
             0,
         )
-        # The rule for suspects runs again, or a refit would undo the move after a crash.
-        rules = self._guard_rules._replace(level_changes=False)
+        state["rise"] = state["fall"] = 0
+        # The rules run again, or a refit would undo the move after a run. The verdicts stay as they are.
+        rules = self.guard_rules._replace(keeps_sigma=True)
         estimates = self.bank.advance(np.full(len(ticks), asset.slot), ticks, rules)
         for name in ("scored", "learned", *(field for field, _ in guard.FIELDS if field != "forecast")):
             state[name] = before[name]
@@ -175,3 +189,14 @@ class Group:
         silent = slots[quiet & (silence > 5 * self.feeds["usual_gap"][slots])]
         self.ledger["flags"][silent] |= health.SILENT
         return np.asarray(silent)
+
+
+def compile_kernels(model: Model, settings: Settings) -> None:
+    """Take a throwaway asset through a tick and a forecast. It takes seconds when nothing is cached."""
+    group = Group(model, settings)
+    asset = group.add("", Rule(model, {}, 0.0), Profile(model.name, 0, 0, model.typical(), (), {}), 0)
+    first, carried = np.zeros(1, np.int64), np.ones((1, len(model.regressors.carried)))
+    group.advance(Arrivals(first, first, first, np.ones(1), carried), 0.0)
+    group.review(first)
+    law = predict(model, asset.params, group.bank.particles(0), group.outlook(asset, 1), generator(0))
+    law.cdf(np.ones(1))

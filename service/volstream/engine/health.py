@@ -14,6 +14,8 @@ _LARGEST_CALIBRATION, _WORRYING_CALIBRATION = 4.0, 3.0
 _FAILED_REFITS = 3
 _ADAPTED_AFTER, _RETRACTION_SHOWN = 50, 100
 _SHORTEST_REFIT_INTERVAL = 50
+# A crisis teaches in days what calm years cannot, so while it lasts the fit is kept up to date.
+_TURBULENCE, _TURBULENT_REFIT_INTERVAL = 2.5, 5
 
 (
     WARMING,
@@ -94,9 +96,11 @@ def assess(state: Record, feed: Record, ledger: Record) -> int:
 def refit_urgency(state: Record, ledger: Record, every: int) -> int:
     """The unfitted and the unhealthy are urgent."""
     since = state.scored - ledger.refit_at
-    if state.learned < WARM_UP:
+    if state.scored < WARM_UP or state.learned < _ADAPTED_AFTER:
         return NOT_DUE
-    unhealthy = ledger.surprised_at > ledger.refit_at or abs(state.calibration) > _WORRYING_CALIBRATION
+    surprised = ledger.surprised_at > ledger.refit_at
+    unhealthy = surprised or abs(state.calibration) > _WORRYING_CALIBRATION
     if ledger.refit_at == 0 or (unhealthy and since >= _SHORTEST_REFIT_INTERVAL):
         return URGENT
-    return ROUTINE if since >= every else NOT_DUE
+    in_crisis = state.turbulence > _TURBULENCE and state.suspect == 0 and since >= _TURBULENT_REFIT_INTERVAL
+    return ROUTINE if since >= every or in_crisis else NOT_DUE

@@ -166,6 +166,9 @@ class History:
             self._rings[slot] = self._words(unpack(last, self.dtype))
         self._rings[slot, : len(unfinished)] = self._words(unfinished)
 
-    def restore(self, slot: int, first: int, rows: Records) -> None:
-        self.clear(slot)
-        self.write(np.full(len(rows), slot), np.arange(first, first + len(rows)), rows)
+    def copy_from(self, slot: int, source: "History", source_slot: int) -> None:
+        """Take over another history's ticks, whose points may have other fields."""
+        end, chunks = int(source._ends[source_slot]), source.chunks[source_slot]
+        if source.dtype != self.dtype:
+            chunks = {n: pack(converted(unpack(c, source.dtype), self.dtype)) for n, c in chunks.items()}
+        self.load(slot, chunks, end, converted(source.unfinished(source_slot, end), self.dtype))

@@ -4,6 +4,8 @@ from typing import Any
 
 from msgspec import Struct
 
+from volstream.engine.verdicts import Suspect
+
 Extras = dict[str, float | None]
 """Values for the next tick's regressors: the user's own, and "range", which is log(high / low)."""
 
@@ -52,6 +54,15 @@ class Fit(Struct, frozen=True):
     loglik: float
     loglik_error: float
     returns: int
+    revision: "Revision | None" = None
+
+
+class Revision(Struct, frozen=True):
+    """All the verdicts that a fit made on the ticks from one count to another."""
+
+    first_count: int
+    last_count: int
+    suspects: tuple[Suspect, ...]
 
 
 class Adopt(Struct, frozen=True, tag="adopt"):

@@ -52,7 +52,8 @@ def post(
         slot, estimate, tick = slots[k], estimates[k], ticks[k]
         ledger, state = ledgers[slot], states[slot]
         ledger.sequence += 1
-        if min(estimate.pit, 1 - estimate.pit) < _WORRYING_TAIL or 0 < estimate.ess < health.SMALLEST_ESS:
+        improbable = min(estimate.pit, 1 - estimate.pit) < _WORRYING_TAIL
+        if improbable or 0 < estimate.ess < health.SMALLEST_ESS or estimate.verdict == guard.NEW_LEVEL:
             ledger.surprised_at = state.scored
         if estimate.verdict == guard.ISOLATED or estimate.verdict == guard.REVERSED:
             ledger.retracted_at = estimate.count

@@ -17,16 +17,17 @@ class Places:
     def __init__(self, assets: Mapping[str, Asset]) -> None:
         self._assets = assets
         self._known: dict[tuple[str, ...], dict[Group, Ints]] = {}
-        self._bytes, self._population = 0, (0, 0)
+        self._bytes = 0
 
-    def of(self, names: Sequence[str], created: int) -> dict[Group, Ints]:
-        """For each group, three rows: its assets' places among `names`, their slots, and their origins.
+    def forget(self) -> None:
+        """Call this whenever an asset comes, goes or moves."""
+        self._known, self._bytes = {}, 0
 
-        `created` counts the assets ever made. With the number that exist, it shows any coming or going.
-        """
-        key, population = tuple(names), (created, len(self._assets))
-        if population != self._population or self._bytes > _REMEMBERED_BYTES:
-            self._known, self._bytes, self._population = {}, 0, population
+    def of(self, names: Sequence[str]) -> dict[Group, Ints]:
+        """For each group, three rows: its assets' places among `names`, their slots, and their origins."""
+        key = tuple(names)
+        if self._bytes > _REMEMBERED_BYTES:
+            self.forget()
         if (found := self._known.get(key)) is None:
             found = self._known[key] = self._find(key)
             self._bytes += _BYTES_PER_LIST + sum(_BYTES_PER_NAME + len(name) for name in key)

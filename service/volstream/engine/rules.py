@@ -1,40 +1,65 @@
 """Which model, pinned parameters and annualisation the settings give an asset."""
 
+from collections.abc import Collection
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from volkernels.models import get_model
 from volkernels.models.base import Model, Params
-from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, Settings
+from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, LINEAR_MODEL, Settings
 
 
 def as_special_case(model: Model, params: Params) -> Params:
-    """All the parameters of `sv-t-leverage`, given for the daemon's model, switch its other features off."""
-    if model.name == DAEMON_MODEL and params.keys() == set(get_model(DEFAULT_MODEL).names):
+    """All the parameters of `sv-t-leverage`, given for the linear model, switch its other features off."""
+    if model.name == LINEAR_MODEL and params.keys() == set(get_model(DEFAULT_MODEL).names):
         return params | {"phi2": (params["phi"] - 1) / 2, "sigma_v2": 1e-3, "rho2": 0.0, "skew": 0.0}
     return params
 
 
+def _first_with(pinned: Collection[str], models: Collection[str]) -> str:
+    """The first of these models that has every pinned parameter, or "" if none has or none is pinned.
+
+    A pinned value means something else beside a second factor or news, so it keeps the simpler model.
+    """
+    return next((name for name in models if pinned and set(pinned) <= set(get_model(name).names)), "")
+
+
 class Rule(NamedTuple):
+    """What the settings say about one asset."""
+
     model: Model
     fixed: Params
     periods_per_year: float
+    is_default: bool = False
+    """Whether nothing in the settings chose the model."""
+
+    def allows(self, model: Model) -> bool:
+        """Whether an asset may run on this model. Under the default, it may have the linear one."""
+        return model.name == self.model.name or (self.is_default and model.name == LINEAR_MODEL)
+
+    def model_of(self, names: Collection[str]) -> Model | None:
+        """The allowed model, if any, of which these are all the parameters, or those of a special case."""
+        for whole, name in ((DAEMON_MODEL,) * 2, (LINEAR_MODEL,) * 2, (DEFAULT_MODEL, LINEAR_MODEL)):
+            if set(names) == set(get_model(whole).names) and self.allows(get_model(name)):
+                return get_model(name)
+        return None
 
 
 class Rules:
+    """Finds each asset's rule. Making it checks the settings' models and pinned values."""
+
     def __init__(self, settings: Settings) -> None:
-        # Pinned values of one factor mean something else beside a second factor.
-        is_basic = settings.fix and settings.fix.keys() <= set(get_model(DEFAULT_MODEL).names)
-        default = settings.model or (DEFAULT_MODEL if is_basic else DAEMON_MODEL)
-        model = get_model(default)
-        self._default = Rule(model, model.check_some(settings.fix), settings.periods_per_year)
+        chosen = settings.model or _first_with(settings.fix, (DEFAULT_MODEL, LINEAR_MODEL))
+        model = get_model(chosen or DAEMON_MODEL)
+        self._default = Rule(model, model.check_some(settings.fix), settings.periods_per_year, not chosen)
         self._by_pattern: list[tuple[str, Rule]] = []
         for given in settings.assets:
-            model = get_model(given.model or default)
+            name = given.model or chosen or _first_with(given.fix or {}, (LINEAR_MODEL,))
+            model = get_model(name or DAEMON_MODEL)
             inherited = {name: value for name, value in settings.fix.items() if name in model.names}
             fixed = model.check_some(inherited if given.fix is None else given.fix)
             periods = given.periods_per_year or settings.periods_per_year
-            self._by_pattern.append((given.pattern, Rule(model, fixed, periods)))
+            self._by_pattern.append((given.pattern, Rule(model, fixed, periods, not name)))
 
     def for_asset(self, name: str) -> Rule:
         return next((rule for pattern, rule in self._by_pattern if fnmatchcase(name, pattern)), self._default)

@@ -4,13 +4,12 @@
     p/NAME          its profile and parameter versions
     h/CHUNK/NAME    ticks from CHUNK * CHUNK_TICKS on, rewritten every STEP ticks until it is full
 
-The first two are MessagePack maps, and the last is what `chunks.pack` gives. In format 1 it held the plain
-points, less any that had left the window. Rows of numbers are laid out as their NumPy types define them,
-so a change to one of those types is a new stored format.
+The first two are MessagePack maps, and the last is what `chunks.pack` gives. Rows of numbers are laid out as
+their NumPy types define them, so a change to one of those types is a new stored format: see `migration`.
 """
 
 from collections import deque
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import msgspec
@@ -19,7 +18,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from volkernels.arrays import Records, joined
-from volstream.engine import history
+from volkernels.models import get_model
+from volstream.engine import history, migration
 from volstream.engine.assets import Asset, Profile, Suspect
 from volstream.engine.chunks import CHUNK_TICKS, pack, unpack
 from volstream.engine.engine import Engine, Outcome
@@ -70,6 +70,11 @@ _NOTHING = Saved(None, 0, 0)
 
 def _chunk_key(chunk: int, name: str) -> bytes:
     return f"h/{chunk}/{name}".encode()
+
+
+def _has_same_points(stored: Profile | None, present: Profile) -> bool:
+    """Whether stored chunks still hold. A new life has other ticks, and a new model may have other fields."""
+    return stored is not None and (stored.origin, stored.model) == (present.origin, present.model)
 
 
 def _bytes(rows: Records) -> Records:
@@ -137,8 +142,7 @@ class Capture:
         details = []
         for asset, first, end in zip(assets, firsts.tolist(), chunked.tolist(), strict=True):
             before = self._before.get(asset.name, _NOTHING)
-            same_life = before.profile is not None and before.profile.origin == asset.profile.origin
-            done = before.chunked if same_life else 0
+            done = before.chunked if _has_same_points(before.profile, asset.profile) else 0
             whole, part = {}, None
             if done < end:
                 unsaved = range(max(done, first) // CHUNK_TICKS, end // CHUNK_TICKS)
@@ -194,13 +198,15 @@ def _restore_filter(asset: Asset, head: _Head) -> None:
     filters.log_weights[slot, :size] = np.frombuffer(head.log_weights, "<f4")
     if head.pattern:
         group.patterns[slot].flat = np.frombuffer(head.pattern)
-    if asset.profile.model != group.model.name:  # `apply_changed_settings` will filter again
+    means = filters.hidden_means[slot, :, :size]
+    cut = filters.matrices[slot].nbytes if len(means) else 0
+    if (len(head.hidden), len(head.memory)) != (cut + means.nbytes, group.memories[slot].nbytes):
+        # Formats 1 and 2 could save an asset halfway through a change of model. Its filter starts again.
+        asset.state["size"] = 0
         return
     group.memories[slot] = np.frombuffer(head.memory)
     if head.hidden:
-        cut = filters.matrices[slot].nbytes
         filters.matrices[slot].flat = np.frombuffer(head.hidden[:cut])
-        means = filters.hidden_means[slot, :, :size]
         means[:] = np.frombuffer(head.hidden[cut:], "<f4").reshape(means.shape)
 
 
@@ -208,47 +214,50 @@ def asset_names(records: Mapping[bytes, Any]) -> list[str]:
     return [key[2:].decode() for key in records if key.startswith(b"a/")]
 
 
-def _from_format_1(plain: bytes, size: int, dtype: np.dtype[Any]) -> bytes:
-    return pack(np.frombuffer(plain.rjust(size * dtype.itemsize, b"\0"), dtype))
-
-
 def restore_asset(
-    engine: Engine, name: str, records: dict[bytes, memoryview], in_format_1: Container[bytes] = ()
+    engine: Engine, name: str, records: dict[bytes, memoryview], older: Mapping[bytes, int]
 ) -> Saved:
-    """Takes the asset's records out of `records`, so that memory is freed as the engine fills."""
-    head = msgspec.msgpack.decode(records.pop(f"a/{name}".encode()), type=_Head)
+    """Takes the asset's records out of `records`, so that memory is freed as the engine fills.
+
+    `older` gives the format of each record that is not in the present one.
+    """
+    head = msgspec.msgpack.decode(records.pop(head_key := f"a/{name}".encode()), type=_Head)
     stored = msgspec.msgpack.decode(records.pop(f"p/{name}".encode()), type=_Parameters)
-    rule = engine.rules.for_asset(name)
-    group = engine.group(rule.model)
-    engine.assets[name] = asset = group.add(name, rule, stored.profile, 0)
+    group = engine.group(get_model(stored.profile.model))
+    engine.assets[name] = asset = group.add(name, engine.rules.for_asset(name), stored.profile, 0)
     asset.versions, asset.suspects, asset.refit_error = stored.versions, head.suspects, head.refit_error
     asset.last_time, asset.last_price = head.last_time, head.last_price
+    if head_key in older:
+        types = group.bank.states.dtype, group.ledger.dtype, group.feeds.dtype
+        head.rows = migration.rows_from_format_2(head.rows, types)
     _restore_filter(asset, head)
 
     saved = Saved(stored.profile, int(asset.ledger["first"]) // CHUNK_TICKS, asset.count // STEP * STEP)
     dtype, wanted, chunks = history.point_type(head.extra_fields), group.history.dtype, {}
     for number in saved.chunks():
         chunk = bytes(records.pop(key := _chunk_key(number, name)))
-        if key in in_format_1:
-            chunk = _from_format_1(chunk, min(saved.chunked - number * CHUNK_TICKS, CHUNK_TICKS), dtype)
+        if older.get(key) == 1:
+            size = min(saved.chunked - number * CHUNK_TICKS, CHUNK_TICKS)
+            chunk = migration.chunk_from_format_1(chunk, size, dtype)
         chunks[number] = chunk if dtype == wanted else pack(history.converted(unpack(chunk, dtype), wanted))
     unfinished = history.converted(np.frombuffer(head.tail, dtype), wanted)
     if saved.chunked % CHUNK_TICKS:
         unfinished = joined([unpack(chunks.pop(saved.chunked // CHUNK_TICKS), wanted), unfinished])
     group.history.load(asset.slot, chunks, asset.count, unfinished)
-    # Under another model's fields, every chunk must be written again.
+    # With other fields, every chunk must be written again.
     return saved if dtype == wanted else saved._replace(profile=None)
 
 
 def settings_changed(asset: Asset) -> bool:
-    return (asset.profile.model, asset.profile.configured) != (asset.rule.model.name, asset.rule.fixed)
+    """Whether the settings now give a restored asset another model, or other pinned values."""
+    return not asset.rule.allows(asset.group.model) or asset.profile.configured != asset.rule.fixed
 
 
 def apply_changed_settings(engine: Engine, asset: Asset) -> Outcome:
     """Bring a restored asset in line with the model and the pinned values now in the settings."""
     model, fixed = asset.rule.model, asset.rule.fixed
     pinned = tuple(name for name in asset.profile.pinned if name in model.names)
-    asset.profile = replace(asset.profile, model=model.name, configured=fixed, pinned=pinned)
-    engine.change(asset, {})
+    asset.profile = replace(asset.profile, configured=fixed, pinned=pinned)
+    engine.change(asset, {}, model=model)
     asset.ledger["refit_at"] = 0
     return Outcome(changed=[asset.name], due=engine.due(asset.group, np.array([asset.slot])))

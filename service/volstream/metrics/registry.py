@@ -10,7 +10,7 @@ from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from volkernels.arrays import Floats
-from volstream.engine.assets import VERDICTS
+from volstream.engine import verdicts
 from volstream.engine.inputs import REASONS
 from volstream.store.shard import Batch
 
@@ -78,7 +78,7 @@ class Metrics:
         self.registry.register(self._ess)
         self.registry.register(self._pit)
         self.suspects = self._counter(
-            "suspect_ticks", "Verdicts on extreme returns", verdict=list(VERDICTS.values())
+            "suspect_ticks", "Verdicts on extreme returns", verdict=list(verdicts.NAMES.values())
         )
         self.refits = self._counter("refits", "Refits that ended", result=REFIT_RESULTS)
         self.refit_seconds = self._seconds("refit", "Time that a refit took")

@@ -63,7 +63,7 @@ class Refitter:
         asset = shard.engine.assets.get(name) if shard else None
         if shard is None or asset is None or shard.lost:
             return
-        if shard.replaying:
+        if shard.catching_up:
             node.request_refit(shard, asset, urgent=False)
             await asyncio.sleep(0.01)
             return

@@ -10,12 +10,13 @@ from volkernels.likelihood.space import CannotFit
 from volstream.engine.assets import Asset, Suspect
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, Tick
+from volstream.engine.verdicts import RETRACTED
 from volstream.offline.inputs import Observed
 from volstream.settings import Settings
 
 Progress = Callable[[float], None]
 """Is told the share of the work that is done."""
-_STEP = 10
+_STEP = 5
 """Ticks between two looks at whether a refit is due."""
 _AFTER_ALL = 2**63 - 1
 
@@ -71,6 +72,8 @@ def walk(
         suspects |= {suspect.count: suspect for asset, _ in outcome.suspects for suspect in asset.suspects}
         for asset, _ in outcome.due:
             adopted.append(_refit(engine, asset))
+            # The list is of what the filter acted on at the time, and of what fits retracted later.
+            suspects |= {one.count: one for one in asset.suspects if one.verdict in RETRACTED}
             for field in ("volatility", "low", "high", "next_volatility"):
                 parts[-1][field][-1] = asset.ledger[field]
             if progress:
@@ -78,7 +81,7 @@ def walk(
     return Walk(
         np.concatenate(parts),
         engine.assets[name],
-        list(suspects.values()),
+        [suspects[count] for count in sorted(suspects)],
         sum(adopted),
         adopted.count(False),
     )

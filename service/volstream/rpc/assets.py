@@ -1,5 +1,6 @@
 """The calls about assets."""
 
+import asyncio
 import functools
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from volkernels.diagnostics import residuals
 from volstream import limits
 from volstream.engine.assets import Asset
+from volstream.engine.group import compile_kernels
 from volstream.engine.inputs import Delete, Reset, SetParameters
 from volstream.engine.refits import SmoothingJob
 from volstream.engine.rules import as_special_case
@@ -25,6 +27,7 @@ from volstream.workers.pool import Pool
 
 _FEWEST_RETURNS_TO_REFIT = 20
 _TESTED_RETURNS = 1000
+_FACTORS_APART = 0.025
 
 
 def _at_owner(method: Callable[[Any, Any, Shard, Asset], Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
@@ -98,7 +101,6 @@ class AssetCalls:
             smoothed = np.frombuffer(await self._pool.answer(SmoothingJob.of(asset, asset.window()))).reshape(
                 3, -1
             )
-            # After a change of level the window is shorter than the history.
             for point, values in zip(reversed(reply.points), smoothed.T[::-1].tolist(), strict=False):
                 if all(0 < value < 3e38 for value in values):
                     point.smoothed_volatility, point.smoothed_low, point.smoothed_high = values
@@ -139,15 +141,29 @@ class AssetCalls:
     async def SetParameters(
         self, request: pb.SetParametersRequest, shard: Shard, asset: Asset
     ) -> pb.SetParametersResponse:
-        model, configured = asset.group.model, asset.profile.configured
+        served, configured = asset.group.model, asset.profile.configured
+        model = asset.rule.model_of(request.parameters) or served
         params = as_special_case(model, model.check_some(request.parameters))
-        model.check_some({name: value for name, value in asset.params.items() if "phi" in name} | params)
-        model.check_names(request.pinned)
+        in_force = asset.params_for(model)
+        if (
+            "phi" in params
+            and "phi2" not in (*params, *asset.pinned)
+            and in_force.get("phi2", -1) >= params["phi"]
+        ):
+            params["phi2"] = params["phi"] - _FACTORS_APART * (
+                1 + params["phi"]
+            )  # the second stays the faster
+        model.check_some({name: value for name, value in in_force.items() if "phi" in name} | params)
+        # A caller that pins all it was served names some that another model lacks.
+        model.check_names(name for name in request.pinned if name not in served.names)
+        pinned = tuple(dict.fromkeys(name for name in request.pinned if name in model.names))
         if clashes := [name for name, value in params.items() if configured.get(name, value) != value]:
             raise WrongState(f"the settings pin {', '.join(clashes)}")
         if "sigma" in request.pinned and "sigma" not in params and not asset.state["size"]:
             raise WrongState("sigma has no value yet to be pinned at")
-        await shard.change([SetParameters(asset.name, params, tuple(dict.fromkeys(request.pinned)))])
+        if model.name not in shard.engine.groups:
+            await asyncio.to_thread(compile_kernels, model, self._node.settings)
+        await shard.change([SetParameters(asset.name, params, pinned)])
         if (changed := shard.engine.assets.get(asset.name)) is None:
             raise NotFound(f"{asset.name!r} has just been deleted")
         return pb.SetParametersResponse(estimate=self._estimate(shard, changed))

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from volstream.engine.snapshot import Write
 from volstream.ticks.decode import Record, Rejection
 
-FORMAT = 2
+FORMAT = 3
 """What is written. Every earlier format is still read."""
 MANIFEST = b"manifest"
 _HEADER = struct.Struct("<BI")
@@ -82,8 +82,10 @@ def unseal(key: bytes, sealed: bytes) -> memoryview:
     return value
 
 
-def in_format_1(stored: dict[bytes, bytes]) -> set[bytes]:
-    return {key for key, sealed in stored.items() if isinstance(sealed, bytes) and sealed[:1] == b"\1"}
+def older_formats(stored: dict[bytes, bytes]) -> dict[bytes, int]:
+    """The format of each record that is in an earlier one."""
+    present = bytes([FORMAT])
+    return {k: v[0] for k, v in stored.items() if isinstance(v, bytes) and v and v[:1] != present}
 
 
 def _crc(sealed: bytes) -> int:

@@ -35,9 +35,10 @@ from msgspec import Struct
 from volstream import limits
 from volstream.engine import snapshot
 from volstream.engine.engine import Engine, Outcome
+from volstream.engine.group import compile_kernels
 from volstream.engine.inputs import Command, Tick
 from volstream.errors import Unavailable
-from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, in_format_1, seal
+from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, older_formats, seal
 from volstream.ticks.decode import Record, Rejection, decode, reject_tick
 from volstream.turns import Pacer, give_way, has_callers
 
@@ -98,6 +99,7 @@ class Shard:
         self._executed: list[int] = []
         self._next_entry = 0
         self._replay_until: int | None = 0
+        self._backlog_end = 0
         self._writing, self._ingesting = asyncio.Lock(), asyncio.Lock()
 
     @property
@@ -107,6 +109,11 @@ class Shard:
     @property
     def replaying(self) -> bool:
         return self._replay_until is not None
+
+    @property
+    def catching_up(self) -> bool:
+        """Whether input that was waiting at the start is still unread. A fit would see only part of it."""
+        return self.replaying or self.position < self._backlog_end
 
     @property
     def must_save(self) -> bool:
@@ -123,7 +130,7 @@ class Shard:
             raise type(self.lost)(*self.lost.args)
 
     async def restore(self, stored: dict[bytes, bytes], input_end: int) -> None:
-        is_new, outdated = not stored, in_format_1(stored)
+        is_new, outdated = not stored, older_formats(stored)
         values = await asyncio.to_thread(self._inventory.open, stored)
         manifest = self._inventory.manifest
         self.position, self.last_record = manifest.position, manifest.last_record
@@ -135,7 +142,9 @@ class Shard:
         for key in sorted(key for key in values if key.startswith(b"j/")):
             self._next_entry = int(key[2:]) + 1
             self._to_replay.append((int(key[2:]), msgspec.msgpack.decode(values[key], type=Entry)))
-        self._replay_until = 0 if is_new else input_end
+        for group in list(self.engine.groups.values()):  # a stored model may be one that no rule names
+            await asyncio.to_thread(compile_kernels, group.model, self.engine.settings)
+        self._replay_until, self._backlog_end = 0 if is_new else input_end, input_end
         await self.ingest([], self.position)
 
     async def ingest(self, records: Sequence[Record], end: int) -> list[Batch]:
@@ -198,7 +207,7 @@ class Shard:
         """Go on from another place, because the input from here on is gone. The assets stay."""
         async with self._ingesting:
             self._replay(2**63)
-            self.position, self.last_record = position, None
+            self.position, self.last_record, self._backlog_end = position, None, 0
             self._replay_until = 0 if self.replaying else None
         await self.ingest([], position)
         await self.checkpoint(force=True)

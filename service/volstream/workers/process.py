@@ -1,5 +1,6 @@
 """A worker: `python -m volstream.workers.process MODEL...` answers jobs from standard input."""
 
+import contextlib
 import os
 import queue
 import sys
@@ -10,8 +11,8 @@ import msgspec
 import numpy as np
 
 from volkernels.filters.bank import filter_series
-from volkernels.likelihood.maximise import maximise
 from volkernels.likelihood.space import CannotFit
+from volkernels.likelihood.updating import Update
 from volkernels.models import get_model
 from volstream.baskets.estimation import BasketJob, estimate_basket
 from volstream.workers.jobs import LENGTH, Job, Reply
@@ -54,8 +55,10 @@ def main(models: list[str]) -> None:
     # Compiling here keeps that time out of the first job's limit.
     for name in models:
         model, returns = get_model(name), np.random.default_rng(0).standard_t(5, 30)
-        fixed = {name: value for name, value in model.typical().items() if name != "sigma"}
-        maximise(model, returns, fixed=fixed)
+        pinned = tuple(name for name in model.names if name != "sigma")
+        design = np.zeros((len(returns) + 1, len(model.regressors.terms))) if model.regressors else None
+        with contextlib.suppress(CannotFit):
+            Update(model, model.typical(), pinned, returns, design).run(0)
         filter_series(model, model.typical(), returns, 0)
     _send(replies, Reply())
     while True:

@@ -1,0 +1,47 @@
+"""The rows that earlier stored formats held, and how they become today's.
+
+These layouts are frozen. Fields are matched by name, and a field that a layout lacks starts as 0.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from volkernels.arrays import Records
+from volstream.engine.chunks import pack
+from volstream.engine.history import converted
+
+
+def _layout(fields: str) -> np.dtype[Any]:
+    """Every field has eight bytes. A name that ends in a dot is a float's, and any other an integer's."""
+    return np.dtype([(name.rstrip("."), "<f8" if name[-1] == "." else "<i8") for name in fields.split()])
+
+
+_FILTER_ROW = _layout("""
+    origin. spacing. size key count scored learned learns_scale free_scale calibration. forecast. suspect
+    suspect_return. forecast_before. witnesses witness_squares. rise. fall. run_sizes. run_length level_since
+""")
+_LEDGER_ROW = _layout("""
+    volatility. low. high. next_volatility. log_score. pit. jump_probability. count time sequence flags ess.
+    heard. unit. next_unit. next_time first refit_at surprised_at retracted_at failed_refits
+""")
+_FEED_ROW = _layout("""
+    key returns zero_run stale zero_share. share_before_run. size. price_run previous. gaps first_time.
+    last_time. usual_gap. closing. opening. weekends slow_size.
+""")
+
+
+def rows_from_format_2(packed: bytes, wanted: Sequence[np.dtype[Any]]) -> bytes:
+    """An asset's rows of the filter, the ledger and the feed, in these types. Format 1 has the same rows."""
+    parts, start = [], 0
+    for layout, dtype in zip((_FILTER_ROW, _LEDGER_ROW, _FEED_ROW), wanted, strict=True):
+        row: Records = np.frombuffer(packed, layout, 1, start)
+        parts.append(converted(row, dtype).tobytes())
+        start += layout.itemsize
+    return b"".join([*parts, packed[start:]])
+
+
+def chunk_from_format_1(plain: bytes, size: int, dtype: np.dtype[Any]) -> bytes:
+    """It held the plain points, less any of the `size` that had left the window."""
+    return pack(np.frombuffer(plain.rjust(size * dtype.itemsize, b"\0"), dtype))
