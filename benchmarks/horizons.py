@@ -7,13 +7,8 @@ import numpy as np
 import volstream
 from benchmarks.common import show
 from tests.support.data import SHARED
-from volkernels.forecast.predict import predict
-from volkernels.likelihood.space import CannotFit
-from volkernels.simd.counter import generator
-from volstream.engine.engine import Engine
-from volstream.engine.inputs import Adopt, Tick
 from volstream.files.reader import read_returns
-from volstream.settings import DAEMON_MODEL, Settings
+from volstream.settings import DAEMON_MODEL
 
 DAYS, HISTORY, HORIZON = 6000, 2000, 10
 
@@ -30,28 +25,12 @@ def gain_from_range(series):
 
 def ten_day_breaches(returns):
     """Over stretches that do not overlap."""
-    engine, pits = Engine(Settings(refit_every=500)), []
+    stream, pits = volstream.Stream(refit_every=500), []
     for end in range(HORIZON, len(returns) - HORIZON, HORIZON):
-        outcome = engine.apply(
-            [Tick("A", None, y, False, 0) for y in returns[end - HORIZON : end].tolist()], 0.0
-        )
-        asset = engine.assets["A"]
-        if outcome.due:
-            try:
-                engine.execute(Adopt("A", asset.basis, engine.refit_job(asset).run()))
-            except CannotFit as error:
-                print("declined:", error)
-            engine.note_refit(asset, int(asset.state["scored"]), "")
+        stream.publish({"asset": "A", "return": y} for y in returns[end - HORIZON : end].tolist())
         if end >= HISTORY:
-            group = asset.group
-            law = predict(
-                group.model,
-                asset.params,
-                group.bank.particles(0),
-                group.outlook(asset, HORIZON),
-                generator(end),
-            )
-            pits.append(law.cdf(returns[end : end + HORIZON].sum(keepdims=True))[0])
+            outcome = returns[end : end + HORIZON].sum()
+            pits.append(stream.get_forecast("A", HORIZON, points=[outcome]).density[0].cdf)
     return len(pits), *(100 * np.mean(np.array(pits) < level) for level in (0.01, 0.05))
 
 

@@ -16,8 +16,8 @@ from benchmarks.common import cpu_seconds, show
 from tests.support.processes import Broker, Daemons, eventually
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Tick
+from volstream.feeds.times import to_text
 from volstream.settings import Settings
-from volstream.ticks.times import to_text
 from volstream.v1.service_pb2 import PublishRequest
 
 ASSETS, ROUNDS, REPEATS = 1000, 1500, 5
@@ -86,7 +86,7 @@ def market_crash():
     for row in itertools.islice(rows, 300):
         apply(row)
     ordinary = cpu_seconds(lambda: apply(row))
-    shocks = [-15 * float(engine.assets[name].ledger["next_volatility"]) for name in NAMES]
+    shocks = [-15 * float(engine.assets[name].latest["next_volatility"]) for name in NAMES]
     started = time.process_time()
     apply(shocks)
     cost = (time.process_time() - started) / ordinary

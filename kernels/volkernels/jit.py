@@ -119,3 +119,19 @@ def _register_method(cls: type, name: str, method: Callable[..., Any]) -> None:
 
 
 _METHODS: dict[str, dict[type, Callable[..., Any]]] = {}
+
+
+class FixedTypes:
+    """Calls a kernel whose arguments always have the types, and the array layouts, of its first call.
+
+    Working those out costs numba many microseconds for each record array and named tuple, which is more
+    than a tick takes. Nothing checks later calls, so use this only where one owner makes every argument.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self.call: Callable[..., Any] = self._first_call
+
+    def _first_call(self, *arguments: Any) -> Any:
+        self.call = self._function.compile(tuple(map(self._function.typeof_pyval, arguments)))
+        return self.call(*arguments)

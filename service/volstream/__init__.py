@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from volkernels.likelihood.space import CannotFit as CannotFit
     from volstream.client.asynchronous import AsyncClient as AsyncClient
     from volstream.client.blocking import Client as Client
+    from volstream.inprocess.stream import Stream as Stream
     from volstream.offline.backtesting import backtest as backtest
     from volstream.offline.baskets import basket_volatility as basket_volatility
     from volstream.offline.baskets import portfolio_risk as portfolio_risk
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from volstream.offline.simulating import simulate as simulate
 
 _HOMES = {
+    "Stream": "volstream.inprocess.stream",
     "AsyncClient": "volstream.client.asynchronous",
     "CannotFit": "volkernels.likelihood.space",
     "Client": "volstream.client.blocking",

@@ -7,21 +7,40 @@ from enum import StrEnum
 from pathlib import Path
 
 from volstream import limits
+from volstream.errors import Failure
 from volstream.settings import Settings, split_address
 
 
 class Right(StrEnum):
+    """What a token may do. No right includes another."""
+
     READ = "read"
     PUBLISH = "publish"
     ADMIN = "admin"
 
 
-class Unauthenticated(Exception):
+_READS = (
+    *("GetVolatility", "ListAssets", "GetForecast", "GetHistory", "GetModel", "Watch"),
+    *("GetBasket", "ListBaskets", "Find", "Page", "Returns"),
+)
+_RIGHTS = dict.fromkeys(_READS, Right.READ) | {"Publish": Right.PUBLISH}
+
+
+def right_for(method: str) -> Right:
+    """A call that is not listed needs the admin right, so a new one is never open by mistake."""
+    return _RIGHTS.get(method, Right.ADMIN)
+
+
+class Unauthenticated(Failure):
     """The caller has shown no credentials that the daemon knows."""
 
+    code = "UNAUTHENTICATED"
 
-class Denied(Exception):
+
+class Denied(Failure):
     """The caller's token lacks the right."""
+
+    code = "PERMISSION_DENIED"
 
 
 def is_loopback(address: str) -> bool:

@@ -8,22 +8,29 @@ import signal
 
 from volkernels.jit import cache_directory
 from volstream.access import Access
-from volstream.engine.group import compile_kernels
-from volstream.engine.rules import Rules
+from volstream.baskets.updating import SharedBasketUpdater
+from volstream.cluster.peers import GrpcPeers
+from volstream.cluster.router import Router
+from volstream.cluster.splits import watch_for_splits
+from volstream.embedded.backend import Embedded
+from volstream.engine.engine import compile_kernels
+from volstream.engine.rules import AssetRules
 from volstream.errors import CannotStart
+from volstream.gauges import Gauges
 from volstream.kafka.backend import Kafka
 from volstream.metrics.logs import event
-from volstream.node.embedded import Embedded
-from volstream.node.gauges import Gauges
-from volstream.node.node import Backend, Node
-from volstream.node.refitter import Refitter
-from volstream.rpc.router import Router
+from volstream.metrics.registry import Metrics
+from volstream.node import Backend, Node
+from volstream.queries.api import Queries
+from volstream.queries.context import Computers, Context
+from volstream.queries.local import LocalAnswers
+from volstream.refit.schedule import Schedule
 from volstream.rpc.server import Server
-from volstream.rpc.splits import watch_for_splits
 from volstream.settings import Settings
 from volstream.web.data import PageData
 from volstream.web.routes import Routes
 from volstream.web.server import HttpServer
+from volstream.workers.lanes import Lane
 from volstream.workers.pool import Pool, default_size
 
 _OBJECTS_PER_COLLECTION = 10_000
@@ -34,30 +41,51 @@ def _compile(settings: Settings) -> None:
     """Before joining a group, whose heartbeats would otherwise wait for the compiler."""
     directory = cache_directory()
     if directory is None:
-        event(
-            logging.WARNING,
-            "compiling the kernels at every start: set VOLSTREAM_CACHE_DIR to a writable directory",
-        )
+        advice = "set VOLSTREAM_CACHE_DIR to a writable directory"
+        event(logging.WARNING, f"compiling the kernels at every start: {advice}")
     elif not any(directory.rglob("stream.advance*")):
         event(logging.INFO, "compiling the kernels, which happens once", cache=directory)
-    for model in Rules(settings).models():
-        compile_kernels(model, settings)
+    for model in AssetRules(settings).models():
+        engine = compile_kernels(model)
+        Schedule(settings).due(engine, engine.everything())
 
 
 class Daemon:
+    """A back end that fills a node, the queries that read it, and the two servers that offer those."""
+
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._models = settings, Rules(settings).models()
-        self._access = access = Access(settings)
-        self._node = node = Node(settings)
-        node.metrics.registry.register(Gauges(node))
-        self._backend: Backend = Kafka(node) if settings.kafka else Embedded(node)
-        names = [model.name for model in self._models if settings.refit]
-        size, restarted = settings.workers or default_size(), node.metrics.worker_restarts.inc
+        self._settings, self._access, metrics = settings, Access(settings), Metrics()
+        models = [model.name for model in AssetRules(settings).models() if settings.refit]
         self._pool = Pool(
-            size, names, settings.refit_timeout, restarted, idle_priority=settings.worker_priority == "idle"
+            settings.workers or default_size(),
+            models,
+            settings.refit_timeout,
+            metrics.worker_restarts.inc,
+            idle_priority=settings.worker_priority == "idle",
         )
-        self._router = Router(node, access)
-        self._grpc = Server(node, self._backend, self._router, self._pool, access)
+        self._lanes = [Lane(name) for name in ("one-step forecasts", "long computations", "basket updates")]
+        self._node = node = Node(settings, metrics, self._pool)
+        self._backend: Backend = Kafka(node) if settings.kafka else Embedded(node)
+        self._peers = GrpcPeers(node.partitions, self._access, settings.tls_peer_name)
+        self._queries = self._make_queries()
+        metrics.registry.register(Gauges(node, self._queries))
+        self._grpc = Server(self._queries, node.readiness, metrics, self._access)
+
+    def _make_queries(self) -> Queries:
+        node, (quick, slow, baskets) = self._node, self._lanes
+        local = LocalAnswers(node.partitions)
+        context = Context(
+            settings=self._settings,
+            partitions=node.partitions,
+            catalogue=node.catalogue,
+            changes=node.changes,
+            local=local,
+            router=Router(node.partitions, local, self._peers.current),
+            storage=self._backend,
+            refits=node.refitter,
+            computers=Computers(quick.run, slow.run, baskets.run, self._pool.answer, SharedBasketUpdater),
+        )
+        return Queries(context)
 
     async def _work(self) -> None:
         node, backend = self._node, self._backend
@@ -69,50 +97,51 @@ class Daemon:
             gc.set_threshold(_OBJECTS_PER_COLLECTION)
             tasks.create_task(backend.run())
             tasks.create_task(node.sweep())
-            tasks.create_task(Refitter(node, self._pool).run())
+            tasks.create_task(node.refitter.run())
             tasks.create_task(self._grpc.report_health())
-            if self._settings.kafka:
-                tasks.create_task(watch_for_splits(node, backend, self._router))
+            if isinstance(backend, Kafka):
+                router = self._queries.context.router
+                tasks.create_task(watch_for_splits(node.partitions, router, backend.save_split))
 
     async def run(self, stopping: asyncio.Event) -> None:
+        """Until `stopping` is set. Raises CannotStart with the reason if it cannot."""
         node, access = self._node, self._access
-        data = PageData(node, self._router, self._grpc.assets, self._grpc.baskets)
-        http = HttpServer(Routes(node, access, data))
+        page = PageData(self._queries, node.readiness, node.refitter)
+        http = HttpServer(Routes(node.readiness, node.metrics, access, page))
         if access.exposed and not access.certificate:
             event(logging.WARNING, "listening beyond loopback without TLS", ports=access.exposed)
         async with contextlib.AsyncExitStack() as running:
             http_address = await http.start(self._settings.http, access.http_tls)
             running.callback(http.stop)
             running.push_async_callback(self._pool.stop)
-            running.push_async_callback(self._router.close)
-            node.address = await self._grpc.start()
-            event(
-                logging.INFO,
-                "listening",
-                grpc=node.address,
-                http=http_address,
-                tls=bool(access.certificate),
-                tokens=access.needs_token,
-            )
+            running.push_async_callback(self._peers.close)
+            for lane in self._lanes:
+                running.callback(lane.close)
+            node.partitions.own_address = address = await self._grpc.start(self._settings.grpc)
+            security = {"tls": bool(access.certificate), "tokens": access.needs_token}
+            event(logging.INFO, "listening", grpc=address, http=http_address, **security)
             work, stop = asyncio.create_task(self._work()), asyncio.create_task(stopping.wait())
             await asyncio.wait([work, stop], return_when=asyncio.FIRST_COMPLETED)
             stop.cancel()
-            node.problems["stop"] = "stopping"
-            await self._grpc.stop()
-            if not work.done():
-                event(logging.INFO, "stopping")
-                await self._backend.stop()
-                work.cancel()
-            with contextlib.suppress(asyncio.CancelledError):
-                try:
-                    await work
-                except* CannotStart as refusals:
-                    raise refusals.exceptions[0] from None
+            await self._stop(work)
         event(logging.INFO, "stopped")
+
+    async def _stop(self, work: asyncio.Task[None]) -> None:
+        self._node.readiness.report("stop", "stopping")
+        await self._grpc.stop()
+        if not work.done():
+            event(logging.INFO, "stopping")
+            await self._backend.stop()
+            work.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            try:
+                await work
+            except* CannotStart as refusals:
+                raise refusals.exceptions[0] from None
 
 
 async def serve(settings: Settings) -> None:
-    """Until SIGTERM or SIGINT."""
+    """Run a daemon until SIGTERM or SIGINT."""
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)

@@ -47,8 +47,15 @@ LONGEST_TOKEN = 1_024
 
 
 def check_name(name: str, kind: str = "asset") -> None:
+    """Raise a ValueError unless this may name an asset or a basket."""
     if not name or len(name) > NAME_LENGTH or not name.isprintable() or name != name.strip():
         raise ValueError(
             f"the {kind} name {name[: NAME_LENGTH + 1]!r} must have 1 to {NAME_LENGTH} printable "
             "characters, and no space at either end"
         )
+
+
+def check_count(count: int, most: int, what: str) -> None:
+    """Raise a ValueError if a call holds too many of something."""
+    if count > most:
+        raise ValueError(f"one call may hold at most {most} {what}, not {count}")

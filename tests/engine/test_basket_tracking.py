@@ -55,5 +55,7 @@ def test_members_are_found_where_they_are_now(rounds):
             else:
                 engine.execute(kind(name))
         copies = fetch(engine, np.zeros(len(NAMES), np.int64)).copies
-        found = {NAMES[copy["index"]]: (copy["origin"], copy["count"]) for copy in copies}
-        assert found == {name: (asset.profile.origin, asset.count) for name, asset in engine.assets.items()}
+        found = {NAMES[copy["index"]]: (copy["generation"], copy["count"]) for copy in copies}
+        assert found == {
+            name: (asset.profile.generation, asset.count) for name, asset in engine.assets.items()
+        }

@@ -9,16 +9,16 @@ import pytest
 
 from tests.support.stores import SETTINGS, FaultyStore, Served
 from tests.support.ticks import fingerprint, market
-from volstream import turns
+from volstream import timeslices
+from volstream.embedded.sqlite import LogRecord
 from volstream.engine import snapshot
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, Delete, Fit, Reset, SetParameters
 from volstream.errors import Unavailable
+from volstream.feeds.decode import decode
 from volstream.store import shard as shard_module
 from volstream.store.records import NotCommitted, StoreLost
 from volstream.store.shard import Shard
-from volstream.store.sqlite import LogRecord
-from volstream.ticks.decode import decode
 
 
 def log_of(ticks, rng):
@@ -34,7 +34,7 @@ def log_of(ticks, rng):
 def some_command(engine, rng):
     asset = engine.assets[rng.choice(sorted(engine.assets))]
     params = asset.params | {"phi": rng.uniform(0.8, 0.99), "sigma": 0.01}
-    adopt = Adopt(asset.name, asset.basis, Fit(params, {}, 0.0, 0.0, 0))
+    adopt = Adopt(asset.name, asset.version_key, Fit(params, {}, 0.0, 0.0, 0))
     others = [SetParameters(asset.name, {"nu": 6.0}, ("nu",)), Reset(asset.name), Delete(asset.name)]
     return rng.choices([adopt, *others], [20, 4, 1, 1])[0]
 
@@ -107,18 +107,18 @@ def without_faults(log, journal):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_crashes_at_every_step_change_no_bit(seed, monkeypatch):
+async def test_crashes_at_every_step_change_no_bit(seed, monkeypatch):
     # Every step yields once, whatever the clock says, so the seed alone decides the order.
-    monkeypatch.setattr(turns, "_LONGEST_SLICE", -1.0)
-    monkeypatch.setattr(turns, "_SHORTEST_SLICE", -1.0)
-    monkeypatch.setattr(turns, "_TURNS_OF_A_CALL", 1)
+    monkeypatch.setattr(timeslices, "_LONGEST_SLICE", -1.0)
+    monkeypatch.setattr(timeslices, "_SHORTEST_SLICE", -1.0)
+    monkeypatch.setattr(timeslices, "_TURNS_OF_A_CALL", 1)
     monkeypatch.setattr(snapshot, "_ASSETS_PER_COPY", 1)
     monkeypatch.setattr(shard_module, "_SLICE_BYTES", 1500)
     monkeypatch.setattr(shard_module, "_SLICES_WITHOUT_CALLERS", 1)
     rng, fates, ticks = random.Random(seed), Counter(), market(4, 1200, seed)
     for partition in (("A0", "A1", "A2"), ("A3",)):
         log, store = log_of([t for t in ticks if t["asset"] in partition], rng), FaultyStore(rng, fates)
-        survived = asyncio.run(run_partition(log, store, rng))
+        survived = await run_partition(log, store, rng)
         expected, rejected = without_faults(log, store.journal)
         assert fingerprint(survived) == fingerprint(expected)
         assert sorted(rejection.offset for rejection in store.rejections) == rejected

@@ -19,13 +19,14 @@ from volstream.engine import health
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, SetParameters, Tick
 from volstream.engine.verdicts import Suspect
+from volstream.refit.jobs import RefitJob
 from volstream.settings import DAEMON_MODEL, LINEAR_MODEL, Settings
 
 
 def refit(engine):
     asset = engine.assets["A"]
-    fit = engine.refit_job(asset).run()
-    engine.execute(Adopt("A", asset.basis, fit))
+    fit = RefitJob.of(asset).run()
+    engine.execute(Adopt("A", asset.version_key, fit))
     return fit
 
 
@@ -50,20 +51,20 @@ def fitted_on(past):
 def after(past, later):
     """The asset after these returns, and its forecast before the first and after each."""
     engine = copy.deepcopy(fitted_on(past))
-    before = engine.assets["A"].ledger["next_volatility"]
+    before = engine.assets["A"].latest["next_volatility"]
     outcome = engine.apply([Tick("A", None, float(y), False, 0) for y in later], 0.0)
     return engine.assets["A"], np.append(before, outcome.estimates[0]["next_volatility"])
 
 
 def next_return(asset):
     group = asset.group
-    particles, outlook = group.bank.particles(asset.slot), group.outlook(asset, 1)
+    particles, outlook = group.bank.particles(asset.slot), asset.outlook(1)
     return predict(group.model, asset.params, particles, outlook, np.random.default_rng(0))
 
 
 @given(st.sampled_from(["calm", "index", "crisis"]), st.floats(0.7, 9), st.sampled_from([-1, 1]))
 def test_a_giant_move_of_any_size_and_sign_raises_the_forecast_but_not_past_itself(past, log_size, sign):
-    move = 10**log_size * fitted_on(past).assets["A"].ledger["next_volatility"]
+    move = 10**log_size * fitted_on(past).assets["A"].latest["next_volatility"]
     asset, (before, now) = after(past, [sign * move])
     assert before <= now <= move
     law = next_return(asset)
@@ -98,10 +99,10 @@ def test_the_forecast_follows_the_franc_when_its_floor_goes():
 def test_a_bad_print_is_bounded_flagged_and_then_retracted(bad):
     ordinary = calm(6, seed=3, sd=0.008)
     asset, _ = after("index", bad[:1])
-    assert health.status(asset.ledger["flags"]) == health.Status.DEGRADED
+    assert health.status(asset.latest["flags"]) == health.Status.DEGRADED
     asset, forecasts = after("index", [*bad, *ordinary])
     assert forecasts[0] <= forecasts[1] and forecasts.max() <= abs(bad[0])
-    assert asset.ledger["flags"] == health.RETRACTED
+    assert asset.latest["flags"] == health.RETRACTED
     assert forecasts[-1] == pytest.approx(after("index", ordinary)[1][-1], rel=0.15)
 
 
@@ -118,7 +119,7 @@ def test_a_backlog_into_spring_2020_ends_where_a_live_run_does(stock):
     returns = us_stocks()[stock]["2012":"2020-03-20"].to_numpy()
     live, engine = volstream.backtest(returns), loaded(returns)
     assert refit(engine).returns >= 1995
-    assert engine.assets["A"].ledger["next_volatility"] == pytest.approx(live.next_volatility[-1], rel=0.1)
+    assert engine.assets["A"].latest["next_volatility"] == pytest.approx(live.next_volatility[-1], rel=0.1)
     assert live.next_volatility[-1] > 3 * np.std(returns[:-20])
     assert "new_level" not in {s.verdict for s in (*live.suspects, *engine.assets["A"].suspects)}
 
@@ -131,7 +132,7 @@ def test_a_change_of_unit_keeps_the_history_and_what_it_says_of_the_parameters(f
     assert changed.returns > 1480
     for name in ("phi", "rho", "rho2", "impact", "impact2"):
         assert changed.params[name] == pytest.approx(unchanged.params[name], rel=0.1)
-    forecast, expected = (one.assets["A"].ledger["next_volatility"] for one in (engine, plain))
+    forecast, expected = (one.assets["A"].latest["next_volatility"] for one in (engine, plain))
     assert forecast == pytest.approx(factor * expected, rel=0.15)
 
 
@@ -144,7 +145,7 @@ def test_a_fit_overturns_wrong_verdicts_and_finds_those_that_were_missed():
     asset.state["level_since"], asset.state["learned"] = 593, 9
     assert refit(engine).returns == 599
     assert [(s.count, s.verdict) for s in asset.suspects] == [(5, "isolated")]
-    assert asset.ledger["flags"] == 0
+    assert asset.latest["flags"] == 0
 
 
 def test_a_peg_that_crawled_is_fitted_on_its_float():
@@ -163,7 +164,7 @@ def test_a_stored_asset_keeps_the_linear_model_until_its_next_refit():
     assert (asset.profile, asset.params) == (old.assets["A"].profile, old.assets["A"].params)
     refit(engine)
     assert (asset.profile.model, asset.history().tobytes()) == (DAEMON_MODEL, history)
-    assert asset.ledger["next_volatility"] == pytest.approx(0.01, rel=0.25)
+    assert asset.latest["next_volatility"] == pytest.approx(0.01, rel=0.25)
 
 
 @pytest.mark.parametrize(("model", "pinned"), [(LINEAR_MODEL, ()), ("", ("rho2",))])
@@ -179,5 +180,5 @@ def test_a_whole_set_of_the_linear_models_parameters_keeps_its_meaning():
     params = linear.rescale(linear.typical(), 0.01)
     engine.execute(SetParameters("A", params, linear.names))
     own = volstream.filter_volatility(calm(), LINEAR_MODEL, params)
-    assert engine.assets["A"].ledger["next_volatility"] == pytest.approx(own.next_volatility[-1], rel=1e-3)
+    assert engine.assets["A"].latest["next_volatility"] == pytest.approx(own.next_volatility[-1], rel=1e-3)
     assert Engine(Settings(fix=params)).rules.for_asset("A").model.name == LINEAR_MODEL

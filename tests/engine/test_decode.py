@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from volstream.embedded.sqlite import LogRecord
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import REASONS
+from volstream.feeds.decode import decode, reject_tick
 from volstream.settings import Settings
-from volstream.store.sqlite import LogRecord
-from volstream.ticks.decode import decode, reject_tick
 from volstream.v1.ticks_pb2 import Tick, TickBatch
 
 SECONDS = 1_704_229_200
@@ -47,7 +47,7 @@ def test_null_and_nan_are_missing_returns(value):
         ('{"asset": "A", "return": 1e200}', "out_of_range"),
         ('{"asset": "A", "price": 0}', "bad_price"),
         ('{"asset": "A", "price": -1}', "bad_price"),
-        ('{"asset": "A", "return": "0.1"}', "bad_value"),
+        ('{"asset": "A", "return": "high"}', "bad_value"),
         ('{"asset": "A", "return": true}', "bad_value"),
         ('{"asset": "A"}', "bad_value"),
         ('{"asset": 7, "return": 0}', "bad_asset"),
@@ -97,4 +97,4 @@ def test_no_record_raises_or_poisons_the_engine(value, key, place, noise):
         for rejection in rejections + [reject_tick(*refused) for refused in outcome.refused]:
             assert rejection.reason in REASONS
             assert rejection.detail.encode()
-    assert all(math.isfinite(asset.ledger["next_volatility"]) for asset in engine.assets.values())
+    assert all(math.isfinite(asset.latest["next_volatility"]) for asset in engine.assets.values())

@@ -13,9 +13,11 @@ from tests.support.data import ROOT, calm
 from tests.support.simulate import simulate
 from tests.support.ticks import TRUTH, engine_ticks, fingerprint, market, ticks_of
 from volkernels.likelihood.space import CannotFit
-from volstream.engine import refits
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, Reset, Tick
+from volstream.refit.jobs import RefitJob
+from volstream.refit.queue import RefitQueue
+from volstream.refit.schedule import Schedule
 from volstream.settings import Settings
 
 MARKET = engine_ticks(market(3, 400))
@@ -70,17 +72,17 @@ def test_adopting_a_fit_does_not_distort_the_volatility():
     returns, truth = simulate(TRUTH, 1500, seed=3)
     engine, _ = fed(returns)
     asset = engine.assets["A"]
-    before = asset.ledger["volatility"]
-    engine.execute(Adopt("A", asset.basis, engine.refit_job(asset).run()))
+    before = asset.latest["volatility"]
+    engine.execute(Adopt("A", asset.version_key, RefitJob.of(asset).run()))
     assert asset.profile.version == 1
-    assert asset.ledger["volatility"] == pytest.approx(before, rel=0.2)
-    assert asset.ledger["low"] / 1.3 < truth[-1] < asset.ledger["high"] * 1.3
+    assert asset.latest["volatility"] == pytest.approx(before, rel=0.2)
+    assert asset.latest["low"] / 1.3 < truth[-1] < asset.latest["high"] * 1.3
 
 
 def test_a_fit_of_an_earlier_life_is_ignored():
     engine, _ = fed(calm())
     asset = engine.assets["A"]
-    command = Adopt("A", asset.basis, engine.refit_job(asset).run())
+    command = Adopt("A", asset.version_key, RefitJob.of(asset).run())
     engine.execute(Reset("A"))
     assert engine.execute(command).changed == []
     assert engine.assets["A"].profile.version == 0
@@ -90,33 +92,34 @@ def test_a_fit_of_an_earlier_life_is_ignored():
 def test_a_refit_declines_with_a_reason(value):
     engine, _ = fed([value] * 500)
     with pytest.raises(CannotFit, match="returns"):
-        engine.refit_job(engine.assets["A"]).run()
+        RefitJob.of(engine.assets["A"]).run()
 
 
 def test_refits_come_on_schedule_and_sooner_when_health_worsens():
     def first_due(later):
-        engine, outcome = fed(calm(300))
-        assert outcome.due == [(engine.assets["A"], True)]
+        (engine, outcome), schedule = fed(calm(300)), Schedule(Settings())
+        assert schedule.due(engine, outcome) == [(engine.assets["A"], True)]
         engine.note_refit(engine.assets["A"], 300, "")
-        ticks = engine_ticks(ticks_of(later, first=300))
-        return next(
-            (t, due[0][1]) for t, tick in enumerate(ticks, 1) if (due := engine.apply([tick], 0.0).due)
-        )
+        for t, tick in enumerate(engine_ticks(ticks_of(later, first=300)), 1):
+            if due := schedule.due(engine, engine.apply([tick], 0.0)):
+                return t, due[0].urgent
+        return None
 
     assert first_due(calm(300, seed=1)) == (250, False)
     assert first_due([0.3, *calm(300, seed=1)]) == (50, True)
 
 
 def test_a_waiting_asset_asks_for_its_refit_again_only_when_reminded():
-    engine, _ = fed(calm(300))
+    (engine, outcome), schedule = fed(calm(300)), Schedule(Settings())
     second, third = engine_ticks(ticks_of(calm(2, seed=1), first=300))
-    assert not engine.apply([second], 0.0).due
-    engine.ask_again()
-    assert engine.apply([third], 0.0).due == [(engine.assets["A"], True)]
+    assert schedule.due(engine, outcome)
+    assert not schedule.due(engine, engine.apply([second], 0.0))
+    schedule.ask_again()
+    assert schedule.due(engine, engine.apply([third], 0.0)) == [(engine.assets["A"], True)]
 
 
 def test_a_backlog_is_merged_and_starves_nobody():
-    queue = refits.RefitQueue()
+    queue = RefitQueue()
     for name in "abcabc":
         queue.add(name, urgent=False)
     assert len(queue) == 3

@@ -22,7 +22,7 @@ def walked(*parts, times=None, **settings):
 
 
 def flags(*parts):
-    return int(walked(*parts, refit_every=500).asset.ledger["flags"])
+    return int(walked(*parts, refit_every=500).asset.latest["flags"])
 
 
 def within(value, target, factor):
@@ -37,7 +37,7 @@ def test_a_run_of_zeros_is_a_stale_feed(scale, seed, zeros):
     result = walked(before, np.zeros(zeros), after)
     assert result.estimates["next_volatility"][500:].min() > 0.003 * scale
     assert result.estimates["next_volatility"][-1] == pytest.approx(0.01 * scale, rel=0.3)
-    assert health.status(result.asset.ledger["flags"]) == health.Status.LIVE
+    assert health.status(result.asset.latest["flags"]) == health.Status.LIVE
 
 
 @pytest.mark.parametrize("step", [0.5, 1.5, 3])
@@ -148,7 +148,7 @@ def test_the_dirty_ftse_file_ends_plausible_with_its_bad_ticks_listed():
 @SCALES
 @pytest.mark.parametrize(("ticks", "factor", "width"), [(1, 12, 3), (5, 3, 2), (100, 1.5, 1.3)])
 def test_a_young_asset_has_a_sensible_scale_and_a_wide_band(scale, seed, ticks, factor, width):
-    latest = walked(scale * calm(ticks, seed)).asset.ledger
+    latest = walked(scale * calm(ticks, seed)).asset.latest
     assert health.status(latest["flags"]) == health.Status.WARMING_UP
     assert within(latest["volatility"], 0.01 * scale, factor) and latest["high"] / latest["low"] > width
 

@@ -23,12 +23,11 @@ def test_a_history_reads_like_a_list_and_keeps_little_more_than_its_window(windo
     history.reserve(2)
     truth, ends = [noise(sum(batches), seed + slot) for slot in (0, 1)], [0, 0]
     for size in batches:
-        slots, numbers, rows = rng.integers(0, 2, size), np.empty(size, np.int64), np.empty(size, POINT)
+        slots, rows = rng.integers(0, 2, size), np.empty(size, POINT)
         for slot in (0, 1):
             first, ends[slot] = ends[slot], ends[slot] + (slots == slot).sum()
-            numbers[slots == slot] = np.arange(first, ends[slot])
             rows[slots == slot] = truth[slot][first : ends[slot]]
-        history.write(slots, numbers, rows)
+        history.append(slots, rows)
         for slot, end in enumerate(ends):
             for first in (max(end - window, 0), rng.integers(max(end - window, 0), end + 1)):
                 assert history.read(slot, first, end).tobytes() == truth[slot][first:end].tobytes()

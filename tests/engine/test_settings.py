@@ -1,6 +1,6 @@
 import pytest
 
-from volstream.engine.rules import Rules
+from volstream.engine.rules import AssetRules
 from volstream.settings import load_settings
 
 
@@ -26,7 +26,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path):
 )
 def test_a_wrong_setting_is_refused_by_name(environment, message):
     with pytest.raises(ValueError, match=message):
-        Rules(load_settings(environment=environment))
+        AssetRules(load_settings(environment=environment))
 
 
 def test_the_variables_that_kubernetes_adds_are_ignored():
@@ -37,7 +37,7 @@ def test_the_variables_that_kubernetes_adds_are_ignored():
 
 def test_the_first_matching_pattern_chooses_the_model():
     rules = '[{"pattern": "FX.*", "model": "sv-t"}, {"pattern": "F*", "model": "sv"}]'
-    chosen = Rules(load_settings(flags={"assets": rules, "model": "sv-leverage"}, environment={}))
+    chosen = AssetRules(load_settings(flags={"assets": rules, "model": "sv-leverage"}, environment={}))
     assert [chosen.for_asset(name).model.name for name in ("FX.EUR", "F", "G")] == [
         "sv-t",
         "sv",

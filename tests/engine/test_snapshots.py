@@ -40,4 +40,4 @@ def test_a_changed_model_keeps_the_history_and_the_scale():
         restored(states[-1], Settings(model="sv", fix={"phi": 0.9})).assets["A0"],
     )
     assert (after.profile.model, after.params["phi"], after.count) == ("sv", 0.9, 700)
-    assert after.ledger["volatility"] == pytest.approx(before.ledger["volatility"], rel=0.4)
+    assert after.latest["volatility"] == pytest.approx(before.latest["volatility"], rel=0.4)

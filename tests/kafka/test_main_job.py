@@ -10,7 +10,7 @@ from tests.support.data import shared, us_stocks
 from tests.support.processes import command, eventually
 from tests.support.ticks import bits, market, records, undisturbed
 from volstream import limits
-from volstream.rpc.plain import to_plain
+from volstream.queries.plain import to_plain
 from volstream.v1.ticks_pb2 import Tick, TickBatch
 
 

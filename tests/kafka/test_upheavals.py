@@ -1,6 +1,5 @@
 """What happens to the broker and its topics."""
 
-import asyncio
 import json
 import signal
 import time
@@ -45,22 +44,19 @@ def test_the_broker_is_down_at_the_start_and_restarts_later(tmp_path, daemons):
     assert daemon.end() == 0
 
 
-def test_a_former_owner_is_fenced_by_the_broker(broker):
+async def test_a_former_owner_is_fenced_by_the_broker(broker):
     topic = broker.create()
     settings = Settings(kafka=broker.address, topic=topic)
     topics, connections = Topics.of(settings), Connections(settings)
     broker.create(name=topics.state)
 
-    async def take_over():
-        async with connections.producer(transactional_id=topic) as producer:
-            former = KafkaStore(producer, topics, "group", 0)
-            await former.commit([(b"k", b"old")], [], 1)
-            async with connections.producer(transactional_id=topic) as successor:
-                await KafkaStore(successor, topics, "group", 0).commit([(b"k", b"new")], [], 2)
-            with pytest.raises(Fenced):
-                await former.commit([(b"k", b"stale")], [], 3)
-
-    asyncio.run(take_over())
+    async with connections.producer(transactional_id=topic) as producer:
+        former = KafkaStore(producer, topics, "group", 0)
+        await former.commit([(b"k", b"old")], [], 1)
+        async with connections.producer(transactional_id=topic) as successor:
+            await KafkaStore(successor, topics, "group", 0).commit([(b"k", b"new")], [], 2)
+        with pytest.raises(Fenced):
+            await former.commit([(b"k", b"stale")], [], 3)
     eventually(lambda: [record.value() for record in broker.read(topics.state)] == [b"old", b"new"])
 
 

@@ -12,6 +12,7 @@ from tests.support.ticks import DAY, START, engine_ticks, fingerprint, ticks_of
 from volkernels.models import MODEL_NAMES, get_model
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt
+from volstream.refit.jobs import RefitJob
 from volstream.settings import Settings
 
 SIZE = 2500
@@ -112,10 +113,10 @@ def test_the_daemon_filters_refits_and_restores_it(model):
     for one in (engine, again):
         one.apply(engine_ticks(ticks[400:]), 0.0)
     assert fingerprint(again) == fingerprint(engine)
-    assert engine.assets["A"].ledger["volatility"] == pytest.approx(filtered(model).volatility[599], rel=0.02)
+    assert engine.assets["A"].latest["volatility"] == pytest.approx(filtered(model).volatility[599], rel=0.02)
 
     engine = Engine(Settings(model=model))
     engine.apply(engine_ticks(ticks), 0.0)
     asset = engine.assets["A"]
-    engine.execute(Adopt("A", asset.basis, engine.refit_job(asset).run()))
-    assert asset.ledger["next_volatility"] == pytest.approx(filtered(model).next_volatility[599], rel=0.35)
+    engine.execute(Adopt("A", asset.version_key, RefitJob.of(asset).run()))
+    assert asset.latest["next_volatility"] == pytest.approx(filtered(model).next_volatility[599], rel=0.35)

@@ -1,4 +1,3 @@
-import asyncio
 import itertools
 import math
 
@@ -198,17 +197,15 @@ def test_operators_set_refit_reset_and_delete(client):
     assert client.get_volatility(["A0", "managed"]).not_found == ["managed"]
 
 
-def test_the_asyncio_client_agrees_with_the_blocking_one(daemon, client):
-    async def ask():
-        async with volstream.AsyncClient(daemon.grpc) as other:
-            await other.publish(ticks_of(calm(5), "async"))
-            first = await anext(other.watch("A1"))
-            return first.estimates[0], await other.get("A1"), await other.get_forecast("A1", 5)
-
-    assert asyncio.run(ask()) == (client.get("A1"), client.get("A1"), client.get_forecast("A1", 5))
-    assert [name for name in vars(volstream.Client) if name[0] != "_"] == [
-        name for name in vars(volstream.AsyncClient) if name[0] != "_"
-    ]
+async def test_the_asyncio_client_agrees_with_the_blocking_one(daemon, client):
+    async with volstream.AsyncClient(daemon.grpc) as other:
+        await other.publish(ticks_of(calm(5), "async"))
+        assert (await anext(other.watch("A1"))).estimates[0] == await other.get("A1") == client.get("A1")
+        assert await other.get_forecast("A1", 5) == client.get_forecast("A1", 5)
+    blocking, other = (
+        {n for n in dir(kind) if n[0] != "_"} for kind in (volstream.Client, volstream.AsyncClient)
+    )
+    assert blocking == other
 
 
 def test_metrics_count_ticks_and_describe_the_filters(daemon):

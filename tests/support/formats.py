@@ -12,7 +12,7 @@ import pytest
 from tests.support.data import calm
 from tests.support.processes import ROOT, Broker, Daemons, eventually
 from tests.support.ticks import ticks_of
-from volstream.rpc.plain import to_plain
+from volstream.queries.plain import to_plain
 from volstream.store.records import FORMAT
 
 RULES = '[{"pattern": "jumpy", "model": "sv-jump+range"}]'

@@ -7,12 +7,12 @@ from collections import Counter
 
 import msgspec
 
+from volstream.embedded.sqlite import LogRecord
 from volstream.engine.engine import Engine
 from volstream.settings import Settings
 from volstream.store import shard as shard_module
 from volstream.store.records import NotCommitted, StoreLost
 from volstream.store.shard import Shard
-from volstream.store.sqlite import LogRecord
 
 SETTINGS = Settings(window=500)
 
@@ -51,8 +51,8 @@ class Served:
     def ingested(self, shard, batch):
         for name in batch.outcome.changed:
             asset = shard.engine.assets[name]
-            key = name, asset.last_time, asset.profile.origin
-            assert self.seen.setdefault(key, asset.ledger["volatility"]) == asset.ledger["volatility"]
+            key = name, asset.last_time, asset.profile.generation
+            assert self.seen.setdefault(key, asset.latest["volatility"]) == asset.latest["volatility"]
 
     def changed(self, shard, outcome):
         pass

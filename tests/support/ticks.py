@@ -7,7 +7,7 @@ import numpy as np
 from tests.support.simulate import simulate
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Tick
-from volstream.rpc import messages
+from volstream.queries import messages
 from volstream.settings import Settings
 
 TRUTH = {"mu": 0.0, "sigma": 0.01, "phi": 0.97, "sigma_v": 0.18, "rho": -0.4, "nu": 8.0}

@@ -97,7 +97,7 @@ def _first_proposal(space: Space, prior: Prior, key: int) -> _Proposal:
     """Around the peak of the likelihood's lower bound, with that bound's curvature."""
     surface = Surface(space, key, with_prior=True)
     peak = climb(surface, None)
-    steps = np.diag(np.minimum(0.5 * space.units, 0.2))
+    steps = np.diag(np.minimum(0.5 * space.rough_errors, 0.2))
     curvature = np.array(
         [(surface.lower_bound(peak - s)[1] - surface.lower_bound(peak + s)[1]) / (2 * s.sum()) for s in steps]
     )

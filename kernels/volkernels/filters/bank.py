@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from volkernels.arrays import Floats, Ints, Records, with_rows
-from volkernels.filters import feed, guard, hidden, marginal
+from volkernels.filters import feed, hidden, marginal, outliers
 from volkernels.filters.stream import ESTIMATE, STATE, Rows, advance
+from volkernels.jit import FixedTypes
 from volkernels.models.base import Model, Params
 
-_NO_RULES = guard.Rules()
+_NO_RULES = outliers.OutlierRules()
 
 
 class Particles(NamedTuple):
@@ -24,6 +25,8 @@ class Particles(NamedTuple):
 
 
 class FilterBank:
+    """One filter in each row, or slot. A batch of ticks for any of them is one compiled call."""
+
     def __init__(self, model: Model) -> None:
         self.model, size = model, model.dimension
         self.rows = Rows(
@@ -36,6 +39,7 @@ class FilterBank:
         self._work = np.zeros(
             (hidden.CARRIED + size + 2 - marginal.HEIGHTS, marginal.MAX_PARTICLES), np.float32
         )
+        self._advance = FixedTypes(advance)
 
     @property
     def states(self) -> Records:
@@ -64,10 +68,11 @@ class FilterBank:
         state["count"], state["learned"] = count, learned
         state["free_scale"] = state["learns_scale"] = free_scale
 
-    def advance(self, slots: Ints, ticks: Records, rules: guard.Rules = _NO_RULES) -> Records:
+    def advance(self, slots: Ints, ticks: Records, rules: outliers.OutlierRules = _NO_RULES) -> Records:
         """Apply each `feed.TICK` to its row, in order. Gives one ESTIMATE for each."""
         estimates = np.zeros(len(slots), ESTIMATE)
-        advance(self.model.equations, self.rows, slots, ticks, rules, estimates, self._work)
+        slots, ticks = np.ascontiguousarray(slots, np.int64), np.ascontiguousarray(ticks, feed.TICK)
+        self._advance.call(self.model.equations, self.rows, slots, ticks, rules, estimates, self._work)
         return estimates
 
     def particles(self, slot: int) -> Particles:
@@ -83,8 +88,8 @@ class FilterBank:
 
 def regress(model: Model, ticks: Records, coefficients: Floats, design: Floats, next_design: Floats) -> None:
     """Note the regressors' effects in the ticks."""
-    ticks["shift"], ticks["stretch"] = model.regressors.effects(coefficients, design)
-    ticks["next_stretch"] = model.regressors.effects(coefficients, next_design)[1]
+    ticks["shift"], ticks["regressor_scale"] = model.regressors.effects(coefficients, design)
+    ticks["next_regressor_scale"] = model.regressors.effects(coefficients, next_design)[1]
 
 
 def run_filter(

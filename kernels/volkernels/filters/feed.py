@@ -41,14 +41,14 @@ FEED = np.dtype(
 )
 TICK = np.dtype(
     [
-        ("actual", "<f8"),  # is scored, as a multiple of `unit`; NaN if there is nothing to score
+        ("actual", "<f8"),  # is scored, as a multiple of `seasonal`; NaN if there is nothing to score
         ("used", "<f8"),  # updates the filter, likewise
         ("lagged", "<f8"),  # the same, bounded, for the next tick's regressor
-        ("unit", "<f8"),
-        ("next_unit", "<f8"),
+        ("seasonal", "<f8"),
+        ("next_seasonal", "<f8"),
         ("shift", "<f8"),  # the regressors' effects
-        ("stretch", "<f8"),
-        ("next_stretch", "<f8"),
+        ("regressor_scale", "<f8"),
+        ("next_regressor_scale", "<f8"),
         ("next_time", "<i8"),  # a guess
     ]
 )
@@ -64,7 +64,7 @@ _COARSE_SHARE = 0.15  # below it, dither adds under 0.3% to the variance
 _IMPROBABLE_RUN, _LONGEST_RUN = math.log(1e-5), 100
 
 
-class Rules(NamedTuple):
+class FeedRules(NamedTuple):
     zero_run: int
     """Zeros in a row that are always taken as returns. 0 takes all zeros as they come."""
     daily_pattern: bool
@@ -74,7 +74,7 @@ def plain(returns: Floats) -> Records:
     """Ticks with no rule applied."""
     ticks = np.zeros(len(returns), TICK)
     ticks["actual"] = ticks["used"] = returns
-    ticks["unit"] = ticks["next_unit"] = ticks["stretch"] = ticks["next_stretch"] = 1
+    ticks["seasonal"] = ticks["next_seasonal"] = ticks["regressor_scale"] = ticks["next_regressor_scale"] = 1
     return ticks
 
 
@@ -183,41 +183,48 @@ def _treat_zeros(feed: Record, y: float, shortest_run: int) -> float:
 
 
 @kernel
-def prepare(
-    feeds: Records, patterns: Floats, slots: Ints, times: Ints, returns: Floats, rules: Rules, ticks: Records
-) -> None:
-    """`times` are nanoseconds, or NO_TIME."""
-    for k in range(len(slots)):
-        feed, pattern, tick, y = feeds[slots[k]], patterns[slots[k]], ticks[k], returns[k]
-        time, timed = times[k] / 1e9, times[k] != NO_TIME
+def prepare(feeds: Records, patterns: Floats, arrivals: Records, rules: FeedRules, ticks: Records) -> None:
+    """Write a TICK for each arrival, which has a `slot`, a `return` and an `own_time` in nanoseconds."""
+    for k in range(len(arrivals)):
+        arrival, tick = arrivals[k], ticks[k]
+        feed, pattern, y = feeds[arrival.slot], patterns[arrival.slot], arrival["return"]
+        time, timed = arrival.own_time / 1e9, arrival.own_time != NO_TIME
         gap = max(time - feed.last_time, 1e-6)
         bucket = _bucket(feed, time, gap) if timed else -1
         patterned = rules.daily_pattern and bucket >= 0
-        tick.unit = usual_size(feed, pattern, time, gap) if patterned else 1.0
+        tick.seasonal = usual_size(feed, pattern, time, gap) if patterned else 1.0
         tick.actual, tick.used, bound = math.nan, math.nan, _LARGEST_LAGGED * feed.size
         if not math.isnan(y):
             feed.price_run = feed.price_run + 1 if abs(y - feed.previous) < 0.1 * y else int(y > 0)
-            feed.previous, tick.used = y, _treat_zeros(feed, y / tick.unit, rules.zero_run)
+            feed.previous, tick.used = y, _treat_zeros(feed, y / tick.seasonal, rules.zero_run)
             if not feed.stale:
-                tick.actual = y / tick.unit
+                tick.actual = y / tick.seasonal
                 if patterned:
-                    _learn_pattern(feed, pattern, bucket, abs(y), tick.unit)
+                    _learn_pattern(feed, pattern, bucket, abs(y), tick.seasonal)
         tick.lagged = 0.0 if math.isnan(tick.used) else min(max(tick.used, -bound), bound)
-        tick.next_unit, tick.next_time, tick.shift, tick.stretch, tick.next_stretch = 1.0, 0, 0.0, 1.0, 1.0
+        tick.next_seasonal, tick.next_time, tick.shift, tick.regressor_scale, tick.next_regressor_scale = (
+            1.0,
+            0,
+            0.0,
+            1.0,
+            1.0,
+        )
         if timed:
             _follow_clock(feed, time, gap, bucket)
             later = next_time(feed, time)
             tick.next_time = int(min(later, 9e9) * 1e9)
             if rules.daily_pattern:
-                tick.next_unit = usual_size(feed, pattern, later, later - time)
+                tick.next_seasonal = usual_size(feed, pattern, later, later - time)
 
 
 @kernel
-def look_ahead(feeds: Records, patterns: Floats, slot: int, rules: Rules, times: Ints, units: Floats) -> None:
+def look_ahead(
+    feeds: Records, patterns: Floats, slot: int, rules: FeedRules, times: Ints, seasonals: Floats
+) -> None:
     """The expected times and usual sizes of the coming ticks."""
     feed = feeds[slot]
     time = feed.last_time
     for k in range(len(times)):
         later = next_time(feed, time)
-        units[k] = usual_size(feed, patterns[slot], later, later - time) if rules.daily_pattern else 1.0
+        seasonals[k] = usual_size(feed, patterns[slot], later, later - time) if rules.daily_pattern else 1.0
         times[k], time = int(min(later, 9e9) * 1e9), later

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volkernels.arrays import Floats, Ints, Record, Records, Singles, f32
-from volkernels.filters import guard, hidden, marginal
+from volkernels.filters import hidden, marginal, outliers
 from volkernels.jit import inline, kernel
 from volkernels.models.base import LARGEST_Z, LOCATION, SCALE, Equations
 from volkernels.simd.counter import uniform
@@ -26,7 +26,7 @@ STATE = np.dtype(
         ("free_scale", "<i8"),  # whether it may become unknown again
         ("calibration", "<f8"),
         ("turbulence", "<f8"),  # the forecast, in multiples of sigma
-        *guard.FIELDS,
+        *outliers.FIELDS,
     ]
 )
 ESTIMATE = np.dtype(
@@ -40,7 +40,7 @@ ESTIMATE = np.dtype(
         ("jump_probability", "<f8"),
         ("ess", "<f8"),
         ("count", "<i8"),
-        ("verdict", "<i8"),  # of the guard
+        ("verdict", "<i8"),  # one of those in `outliers`
         ("suspect", "<i8"),  # the count of the tick that the verdict is about
         ("run_start", "<i8"),  # of a change of level, the count of the first tick that spoke for it
     ]
@@ -68,9 +68,9 @@ class Rows(NamedTuple):
 
 @inline
 def _without_regressors(y: float, tick: Record, row: Floats) -> float:
-    if tick.stretch == 1:
+    if tick.regressor_scale == 1:
         return float(y - tick.shift)
-    return float(row[LOCATION] + (y - tick.shift - row[LOCATION]) / tick.stretch)
+    return float(row[LOCATION] + (y - tick.shift - row[LOCATION]) / tick.regressor_scale)
 
 
 @inline
@@ -87,18 +87,20 @@ def _calibrate(state: Record, pit: float) -> None:
 @kernel
 def _act_on(verdict: int, state: Record, row: Floats, estimate: Record) -> tuple[float, float]:
     """Gives the mean and the sd of h from which the filter must start again. The sd is 0 if it goes on."""
-    if verdict == guard.RUN:
-        return 2 * math.log(guard.run_size(state) / row[SCALE]) - 0.25 * _RUN_SD**2, _RUN_SD
+    if verdict == outliers.RUN:
+        return 2 * math.log(outliers.run_size(state) / row[SCALE]) - 0.25 * _RUN_SD**2, _RUN_SD
     estimate.verdict, estimate.suspect = verdict, state.suspect
-    if verdict != guard.SUSPECTED:
+    if verdict != outliers.SUSPECTED:
         state.suspect = 0
-    if verdict == guard.SUSPECTED or verdict == guard.CONFIRMED:
+    if verdict == outliers.SUSPECTED or verdict == outliers.CONFIRMED:
         return 0.0, 0.0
     state.rise = state.fall = 0.0
-    if verdict != guard.NEW_LEVEL:
-        return 2 * math.log(guard.calm_size(state) / row[SCALE]) - 0.5 * guard.RESTART_SD**2, guard.RESTART_SD
+    if verdict != outliers.NEW_LEVEL:
+        return 2 * math.log(
+            outliers.calm_size(state) / row[SCALE]
+        ) - 0.5 * outliers.RESTART_SD**2, outliers.RESTART_SD
     estimate.run_start = state.run_start
-    row[LOCATION], row[SCALE] = 0.0, guard.run_size(state)
+    row[LOCATION], row[SCALE] = 0.0, outliers.run_size(state)
     state.learns_scale, state.learned, state.level_since, state.calibration = 1, 3, state.count - 1, 0.0
     return 0.0, _RUN_SD
 
@@ -134,7 +136,7 @@ def advance(
     rows: Rows,
     slots: Ints,
     ticks: Records,
-    rules: guard.Rules,
+    rules: outliers.OutlierRules,
     estimates: Records,
     work: Singles,
 ) -> None:
@@ -157,17 +159,17 @@ def advance(
                 row[SCALE], sd = abs(y - row[LOCATION]), _UNKNOWN_SCALE_SD
             _start(model, rows, slot, 0.0, sd, False, work)
 
-        verdict = guard.judge(state, y, row[SCALE], rules) if observed else guard.NOTHING
-        scored_apart = observed and (verdict != guard.NOTHING or is_zero)
+        verdict = outliers.judge(state, y, row[SCALE], rules) if observed else outliers.NOTHING
+        scored_apart = observed and (verdict != outliers.NOTHING or is_zero)
         if scored_apart:  # the score is always that of the actual return under the forecast as served
             divisor, estimate.pit = _weigh(
                 model, state, row, weights, _without_regressors(tick.actual, tick, row), work
             )
             estimate.log_score = marginal.normalise(model, state, f32(0), work)[0] - divisor
-            mean, sd = _act_on(verdict, state, row, estimate) if verdict != guard.NOTHING else (0.0, 0.0)
+            mean, sd = _act_on(verdict, state, row, estimate) if verdict != outliers.NOTHING else (0.0, 0.0)
             if sd > 0:
-                _start(model, rows, slot, min(max(mean, -30.0), 30.0), sd, verdict == guard.RUN, work)
-                observed = verdict != guard.REVERSED
+                _start(model, rows, slot, min(max(mean, -30.0), 30.0), sd, verdict == outliers.RUN, work)
+                observed = verdict != outliers.REVERSED
 
         scale, z, divisor, pit = row[SCALE], f32(0), 0.0, 0.5
         if observed:
@@ -195,12 +197,12 @@ def advance(
         if len(means):
             hidden.gather(rows.matrices[slot], state, bells, means, work)
 
-        stretch = tick.unit * tick.stretch
-        state.forecast, state.turbulence, unit = scale * ahead, ahead, scale * stretch
-        estimate.volatility, estimate.low, estimate.high = unit * volatility, unit * low, unit * high
-        estimate.next_volatility = state.forecast * tick.next_unit * tick.next_stretch
-        if stretch != 1:
-            estimate.log_score -= math.log(stretch)
+        factor = tick.seasonal * tick.regressor_scale
+        state.forecast, state.turbulence, size = scale * ahead, ahead, scale * factor
+        estimate.volatility, estimate.low, estimate.high = size * volatility, size * low, size * high
+        estimate.next_volatility = state.forecast * tick.next_seasonal * tick.next_regressor_scale
+        if factor != 1:
+            estimate.log_score -= math.log(factor)
         if state.learns_scale and observed:
             # Moving part of the level from h into sigma changes only where h reverts to.
             moved = level / min(state.learned, _SCALE_MEMORY)

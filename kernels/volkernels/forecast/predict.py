@@ -17,9 +17,9 @@ _MOST_PATHS, _FEWEST_PATHS, _SIMULATED_STEPS = 65_536, 2_048, 8_000_000
 
 
 class Outlook(NamedTuple):
-    """What is known of each coming tick: its return is unit (mu + shift + sigma scale z), plus its lag."""
+    """Of each coming tick: its return is seasonal (mu + shift + sigma scale z), plus its lag's effect."""
 
-    units: Floats
+    seasonals: Floats
     shifts: Floats
     scales: Floats
 
@@ -40,11 +40,11 @@ def predict(
     model: Model, params: Params, particles: Particles, outlook: Outlook, rng: np.random.Generator
 ) -> Law:
     """The first shift includes the effect of `lag`; later ones do not."""
-    mu, sigma, horizon = params["mu"], params["sigma"], len(outlook.units)
-    units, shifts, scales = outlook
+    mu, sigma, horizon = params["mu"], params["sigma"], len(outlook.seasonals)
+    seasonals, shifts, scales = outlook
     if horizon == 1:
         equations = model.equations.load(model.prepare(params)[0])
-        location, scale = units[0] * (shifts[0] + mu), units[0] * scales[0] * sigma
+        location, scale = seasonals[0] * (shifts[0] + mu), seasonals[0] * scales[0] * sigma
         return OneStep(equations, particles.means[0], particles.weights, float(location), float(scale))
     paths = min(max(_SIMULATED_STEPS // horizon, _FEWEST_PATHS), _MOST_PATHS)
     total, last = np.zeros((2, paths))
@@ -53,9 +53,9 @@ def predict(
         params.get("lag", 0.0),
         steps(model, params, _starts(particles, paths, rng), rng, model.shock_bound),
     )
-    for unit, shift, scale, step in zip(*outlook, simulated, strict=False):
+    for seasonal, shift, scale, step in zip(*outlook, simulated, strict=False):
         last = shift + lag * last + mu + scale * sigma * step.z
         # Averaging the paths' conditional means leaves out the errors' noise.
         last_mean = shift + lag * last_mean + mu + scale * sigma * step.mean.mean()
-        total, mean = total + unit * last, mean + unit * last_mean
+        total, mean = total + seasonal * last, mean + seasonal * last_mean
     return Smoothed(total, float(mean))

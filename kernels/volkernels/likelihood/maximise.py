@@ -38,20 +38,20 @@ class Maximum:
 
 def _climb_lower_bound(surface: Surface, start: Floats) -> tuple[float, Floats]:
     """Gives the depth of the peak, and its place."""
-    space, units = surface.space, surface.space.units
+    space, scales = surface.space, surface.space.rough_errors
 
     def descend(scaled: Floats) -> tuple[float, Floats]:
-        value, gradient = surface.lower_bound(scaled * units)
+        value, gradient = surface.lower_bound(scaled * scales)
         if not np.isfinite([value, *gradient]).all():
             return 1e30, np.zeros_like(gradient)
-        return -value, -gradient * units
+        return -value, -gradient * scales
 
-    bounds = optimize.Bounds(space.lower / units, space.upper / units)
+    bounds = optimize.Bounds(space.lower / scales, space.upper / scales)
     options = {"gtol": 0.05, "ftol": 0, "maxiter": 80, "maxls": 8}
     found = optimize.minimize(
-        descend, start / units, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        descend, start / scales, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    return float(found.fun), np.asarray(found.x * units)
+    return float(found.fun), np.asarray(found.x * scales)
 
 
 def _quadratic(
@@ -76,14 +76,14 @@ def _natural_axes(axes: Floats, curvature: Floats, reach: float) -> Floats:
 
 def _refine(surface: Surface, point: Floats) -> tuple[Floats, Floats, bool]:
     """The maximum of the Monte Carlo likelihood, standard errors in free coordinates, and convergence."""
-    lower, upper, units = surface.space.lower, surface.space.upper, surface.space.units
+    lower, upper, scales = surface.space.lower, surface.space.upper, surface.space.rough_errors
     inside = (point > lower + 0.01) & (point < upper - 0.01)
     errors = np.full(len(point), np.nan)
     if not inside.any():
         return point, errors, True
     # Second differences are reach squared, and must stand well above the objective's roughness.
     reach = min(max(5 * math.sqrt(surface.roughness(point)), 0.5), 1.5)
-    axes = np.diag(np.minimum(reach * units, _LONGEST_MOVE / 2))[inside]
+    axes = np.diag(np.minimum(reach * scales, _LONGEST_MOVE / 2))[inside]
     for _ in range(_MAX_NEWTON_STEPS):
         surface.centre_on(point)
         value, gradient, curvature = _quadratic(surface.objective, point, axes)

@@ -136,7 +136,7 @@ def _least_squares(
 
 
 def _sandwich(terms: Terms, point: Floats, space: Space) -> Floats:
-    steps = np.diag(np.minimum(0.1 * space.units, 0.02))
+    steps = np.diag(np.minimum(0.1 * space.rough_errors, 0.02))
 
     def scores(at: Floats) -> Floats:
         return np.array([(terms(at + step) - terms(at - step)) / (2 * step.sum()) for step in steps])
@@ -163,11 +163,14 @@ def maximise_quasi(
     space = Space(model, returns, unseen | fixed | means, design)
     terms, point, converged = _terms(space, linear), np.empty(0), True
     if space.free:
-        bounds, units = optimize.Bounds(space.lower / space.units, space.upper / space.units), space.units
+        bounds, scales = (
+            optimize.Bounds(space.lower / space.rough_errors, space.upper / space.rough_errors),
+            space.rough_errors,
+        )
         searches = (
             optimize.minimize(
-                lambda x: -terms(x * units).sum(),
-                space.point(one) / units,
+                lambda x: -terms(x * scales).sum(),
+                space.point(one) / scales,
                 bounds=bounds,
                 options={"eps": 1e-5, "ftol": 1e-11},
             )
@@ -175,7 +178,7 @@ def maximise_quasi(
         )
         found = min(searches, key=lambda search: search.fun)
         point, converged = (
-            space.in_order(found.x * units),
+            space.in_order(found.x * scales),
             bool(np.abs(found.jac).max() < 0.1 or found.success),
         )
         stderr |= space.standard_errors(point, _sandwich(terms, point, space))

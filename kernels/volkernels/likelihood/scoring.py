@@ -50,7 +50,7 @@ class Scoring:
     def at(self, point: Floats) -> Score:
         """Its value is NaN or -inf where the filter breaks down."""
         space = self._space
-        nudges = np.where(point + _NUDGE > space.upper, -1, 1) * np.minimum(_NUDGE, 0.1 * space.units)
+        nudges = np.where(point + _NUDGE > space.upper, -1, 1) * np.minimum(_NUDGE, 0.1 * space.rough_errors)
         sets = [space.inner(one) for one in (point, *(point + np.diag(nudges)))]
         scores = assumed.log_scores(space.model, sets, space.series)
         slopes = (scores[:, 1:] - scores[:, :1]) / nudges
@@ -67,7 +67,7 @@ class Scoring:
         space, step = self._space, np.zeros(len(score.point))
         held = np.where(score.gradient > 0, score.point >= space.upper, score.point <= space.lower)
         free = np.flatnonzero(~held)
-        curvature = score.information + np.diag(damping * space.units**-2 + 1e-3)
+        curvature = score.information + np.diag(damping * space.rough_errors**-2 + 1e-3)
         step[free] = np.linalg.solve(curvature[np.ix_(free, free)], score.gradient[free])
         gain = 0.5 * float(step @ score.gradient)
         return step / max(np.abs(step).max() / _LONGEST_MOVE, 1), gain

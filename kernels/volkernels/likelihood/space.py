@@ -60,7 +60,7 @@ class Space:
         self.free = [parameter for parameter in model.parameters if parameter.name not in fixed]
         self.lower, self.upper = (np.array([p.to_free(p.search[side]) for p in self.free]) for side in (0, 1))
         self._keep_factors_in_order()
-        self.units = np.array([p.spread for p in self.free]) / math.sqrt(max(len(observed), 1))
+        self.rough_errors = np.array([p.spread for p in self.free]) / math.sqrt(max(len(observed), 1))
         """Rough standard errors."""
         self._centre = float(np.median(observed)) if len(observed) else 0.0
         self._prior_mean = np.array([p.to_free(p.typical) for p in self.free])

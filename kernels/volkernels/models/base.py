@@ -114,7 +114,7 @@ class Model:
     def names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 
-    @property
+    @functools.cached_property
     def has_jumps(self) -> bool:
         return "jump_prob" in self.names
 

@@ -30,6 +30,10 @@ class BasketJob(Struct, frozen=True, tag="basket"):
     copies: bytes
     ticks: bytes
 
+    def run(self) -> bytes:
+        """See `estimate_basket`."""
+        return estimate_basket(self)
+
 
 def turning_point(numbers: Ints) -> int:
     """The last row before which parameters are estimated."""

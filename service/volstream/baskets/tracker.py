@@ -44,7 +44,7 @@ class Tracker:
     def _note(self, columns: Columns) -> None:
         copies, index = columns.copies, columns.copies["index"]
         self.counts[index] = copies["count"]
-        self._lives[index, 0], self._lives[index, 1] = copies["partition"], copies["origin"]
+        self._lives[index, 0], self._lives[index, 1] = copies["partition"], copies["generation"]
         self._latest[index] = np.where(copies["count"] > 0, copies["time"] // self.state.length, _BEFORE_ALL)
 
     def note_flags(self, columns: Columns) -> None:
@@ -56,7 +56,7 @@ class Tracker:
         """Take in the ticks after `counts`."""
         copies, index = columns.copies, columns.copies["index"]
         known, lives = self.counts[index] > 0, self._lives[index]
-        replaced = known & ((lives[:, 0] != copies["partition"]) | (lives[:, 1] != copies["origin"]))
+        replaced = known & ((lives[:, 0] != copies["partition"]) | (lives[:, 1] != copies["generation"]))
         if replaced.any() or known.sum() < np.count_nonzero(self.counts):
             raise Outdated("a member was reset or deleted")
         if (copies["count"] - self.counts[index] != copies["ticks"]).any():

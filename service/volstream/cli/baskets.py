@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from volstream.cli.output import print_json, progress
 from volstream.cli.remote import connect
-from volstream.rpc.plain import to_plain
+from volstream.queries.plain import to_plain
 from volstream.settings import parse_pairs
 from volstream.tables import table
 

@@ -22,7 +22,7 @@ from volstream.cli.publish import ticks_of
 from volstream.client.blocking import Client
 from volstream.files.options import Options
 from volstream.files.reader import read_returns
-from volstream.rpc.plain import to_plain
+from volstream.queries.plain import to_plain
 from volstream.tables import table
 
 _CURRENCIES = ("USD", "JPY", "GBP", "CHF", "AUD", "CAD", "SEK", "NOK", "PLN", "HUF", "KRW", "ZAR")

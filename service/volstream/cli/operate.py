@@ -7,9 +7,9 @@ from pathlib import Path
 
 from volstream.cli.output import print_json
 from volstream.cli.remote import connect
+from volstream.feeds.times import to_text
 from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, LINEAR_MODEL, parse_pairs
 from volstream.tables import table
-from volstream.ticks.times import to_text
 
 _MOVABLE = (DAEMON_MODEL, LINEAR_MODEL)
 """The models between which a whole set of parameters moves an asset."""
@@ -57,7 +57,7 @@ def delete_asset_command(options: Namespace) -> None:
 
 
 def rejected_command(options: Namespace) -> None:
-    from volstream.store.sqlite import read_rejections
+    from volstream.embedded.sqlite import read_rejections
 
     rows = [
         {

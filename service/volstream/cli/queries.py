@@ -7,7 +7,7 @@ from typing import Any
 
 from volstream.cli.output import print_csv, print_json, remark
 from volstream.cli.remote import connect
-from volstream.rpc.plain import to_plain
+from volstream.queries.plain import to_plain
 from volstream.tables import table
 from volstream.v1.estimates_pb2 import Estimate
 from volstream.v1.service_pb2 import WatchResponse

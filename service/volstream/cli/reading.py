@@ -8,9 +8,9 @@ import numpy as np
 
 from volkernels.arrays import Ints
 from volstream.cli.output import progress, remark
+from volstream.feeds import times
 from volstream.files.options import Options
 from volstream.files.reader import Dataset, read_returns
-from volstream.ticks import times
 
 _SECOND, _DAY = 10**9, 86_400 * 10**9
 

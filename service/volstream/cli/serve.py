@@ -43,10 +43,10 @@ def _toml(value: object) -> str:
 
 
 def settings_command(options: Namespace) -> None:
-    from volstream.engine.rules import Rules
+    from volstream.engine.rules import AssetRules
 
     settings = settings_of(options)
-    Rules(settings)
+    AssetRules(settings)
     Access(settings)
     for name, value in msgspec.to_builtins(settings).items():
         print(f"# {name} is set" if name in SECRETS and value else f"{name} = {_toml(value)}")

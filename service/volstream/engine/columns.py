@@ -9,13 +9,15 @@ from volkernels.arrays import Ints, Records, joined
 from volstream.engine.engine import Engine
 
 COPY = np.dtype(
-    [(name, "<i8") for name in ("index", "partition", "origin", "count", "time", "flags", "ticks")]
+    [(name, "<i8") for name in ("index", "partition", "generation", "count", "time", "flags", "ticks")]
 )
 """`index` is the asset's place among those asked for, and `ticks` how many of its ticks follow."""
 TICK = np.dtype([("time", "<i8"), ("return", "<f4"), ("next_volatility", "<f4")])
 
 
 class Columns(NamedTuple):
+    """A COPY for each asset that was found, and their TICKs, asset after asset."""
+
     copies: Records
     ticks: Records
 
@@ -43,14 +45,14 @@ class Columns(NamedTuple):
 def recent(engine: Engine, names: Sequence[str], after_counts: Ints, limit: int) -> list[Columns]:
     """The ticks of each asset after its given count, or the latest `limit` of them."""
     parts = []
-    for group, (index, slots, origins) in engine.places.of(names).items():
-        ledger, copies = group.ledger.take(slots), np.empty(len(slots), COPY)
-        copies["index"], copies["partition"], copies["origin"] = index, engine.partition, origins
+    for group, (index, slots, generations) in engine.slots.of(names).items():
+        latest, copies = group.latest.take(slots), np.empty(len(slots), COPY)
+        copies["index"], copies["partition"], copies["generation"] = index, engine.partition, generations
         for name in ("count", "time", "flags"):
-            copies[name] = ledger[name]
-        oldest = np.maximum(ledger["first"], ledger["count"] - min(limit, group.history.window))
-        copies["ticks"] = sizes = np.maximum(ledger["count"] - np.maximum(after_counts[index], oldest), 0)
-        numbers = np.arange(sizes.sum()) + np.repeat(ledger["count"] - sizes.cumsum(), sizes)
+            copies[name] = latest[name]
+        oldest = np.maximum(latest["first"], latest["count"] - min(limit, group.history.window))
+        copies["ticks"] = sizes = np.maximum(latest["count"] - np.maximum(after_counts[index], oldest), 0)
+        numbers = np.arange(sizes.sum()) + np.repeat(latest["count"] - sizes.cumsum(), sizes)
         points = group.history.gather(np.repeat(slots, sizes), numbers)
         ticks = np.empty(len(points), TICK)
         for name in TICK.names or ():

@@ -2,142 +2,153 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from volkernels.arrays import Floats, Ints, Records
-from volkernels.filters.feed import NO_TIME
+from volkernels.arrays import Ints, Records
+from volkernels.forecast.predict import predict
 from volkernels.models.base import Model, Params
-from volkernels.simd.counter import stream_key
+from volkernels.simd.counter import generator, stream_key
 from volstream import limits
-from volstream.engine import health, refits
-from volstream.engine.assets import Asset, Profile, Suspect, Version
-from volstream.engine.group import Arrivals, Group
-from volstream.engine.inputs import Adopt, Command, Delete, Extras, Fit, Refusal, Reset, SetParameters, Tick
-from volstream.engine.places import Places
-from volstream.engine.rules import Rules
+from volstream.engine import health
+from volstream.engine.arrivals import Arrivals
+from volstream.engine.assets import Asset, Profile, Version
+from volstream.engine.group import Group
+from volstream.engine.inputs import Adopt, Command, Delete, Fit, Refusal, Reset, SetParameters, Tick
+from volstream.engine.rules import AssetRules
+from volstream.engine.slots import SlotCache
+from volstream.engine.verdicts import Suspect
 from volstream.settings import Settings
 
-_LEAP = limits.LEAP_INTO_FUTURE_DAYS * 86_400 * 10**9
 
-
-@dataclass
+@dataclass(slots=True)
 class Outcome:
     """What a batch or a command did."""
 
     estimates: list[Records] = field(default_factory=list)
-    """One row for each accepted tick."""
+    """For each group, one row for each accepted tick."""
     refused: list[tuple[Tick, Refusal]] = field(default_factory=list)
     changed: list[str] = field(default_factory=list)
+    """The assets whose estimate is new."""
+    touched: list[tuple[Group, Ints]] = field(default_factory=list)
+    """The slots of the assets that may have come to want a refit."""
     created: list[str] = field(default_factory=list)
     deleted: bool = False
     """Whether the change was a deletion."""
     suspects: list[tuple[Asset, Suspect]] = field(default_factory=list)
-    due: list[tuple[Asset, bool]] = field(default_factory=list)
-    """Assets that have come to want a refit, and whether urgently."""
+
+    @staticmethod
+    def of_change(asset: Asset) -> "Outcome":
+        """The outcome of changing one asset."""
+        return Outcome(changed=[asset.name], touched=[(asset.group, np.array([asset.slot]))])
 
 
 class Engine:
+    """Applies ticks and commands to the assets of one partition. It knows no clock, transport or storage.
+
+    >>> engine = Engine(Settings())
+    >>> engine.apply([Tick("A", None, 0.01, False, 0)], now=0.0).changed
+    ['A']
+    >>> engine.assets["A"].count
+    1
+    """
+
     def __init__(self, settings: Settings, partition: int = 0) -> None:
         self.settings, self.partition = settings, partition
-        self.rules = Rules(settings)
+        self.rules = AssetRules(settings)
         self.assets: dict[str, Asset] = {}
-        self.places = Places(self.assets)
+        self.slots = SlotCache(self.assets)
         self.groups: dict[str, Group] = {}
-        self.origins = 0
+        """By the name of their model."""
+        self.generations = 0
+        """How many assets have ever been created or reset here."""
         self.unsaved: set[str] = set()
         """Assets changed or deleted since a snapshot last took this set."""
 
     def group(self, model: Model) -> Group:
+        """The model's group, which is made if there is none."""
         if model.name not in self.groups:
             self.groups[model.name] = Group(model, self.settings)
         return self.groups[model.name]
 
+    def everything(self) -> Outcome:
+        """An outcome in which every asset is new, for those who have not heard of them yet."""
+        touched = [(group, group.occupied()) for group in self.groups.values()]
+        return Outcome(changed=list(self.assets), touched=touched, created=list(self.assets))
+
     def apply(self, ticks: Iterable[Tick], now: float) -> Outcome:
-        """`now`, in seconds, serves only to tell later which assets have gone silent."""
-        outcome = Outcome()
-        batches: defaultdict[Group, list[Any]] = defaultdict(list)
+        """`now`, in seconds since the epoch, serves only to tell later which assets have gone silent."""
+        outcome, assets = Outcome(), self.assets
+        batches: defaultdict[Group, Arrivals] = defaultdict(Arrivals)
         for tick in ticks:
             try:
-                asset = self.assets.get(tick.asset) or self._discover(tick, outcome)
-                batches[asset.group] += _admit(asset, tick)
+                asset = assets.get(tick.asset) or self._discover(tick.asset, outcome)
+                log_return = asset.admit(tick)
             except Refusal as refusal:
                 outcome.refused.append((tick, refusal.with_traceback(None)))
-        for group, admitted in batches.items():
-            if admitted:
-                self._advance(group, _arrivals(group, admitted), now, outcome)
+            else:
+                batches[asset.group].add(asset.slot, tick, log_return)
+        for group, arrivals in batches.items():
+            self._advance(group, arrivals, now, outcome)
         self.unsaved.update(outcome.changed)
         return outcome
 
     def _advance(self, group: Group, arrivals: Arrivals, now: float, outcome: Outcome) -> None:
-        touched, urgencies, estimates = group.advance(arrivals, now)
+        rows, estimates, touched = group.advance(arrivals, now)
         outcome.estimates.append(estimates)
-        outcome.changed += [asset.name for asset in group.named(touched)]
-        outcome.due += self._wanting(group, touched, urgencies)
-        judged = np.flatnonzero(estimates["verdict"])
-        for k, asset in zip(judged.tolist(), group.named(arrivals.slots[judged]), strict=True):
-            outcome.suspects.append(
-                (asset, asset.note_verdict(estimates[k], arrivals.times.item(k), arrivals.returns.item(k)))
-            )
+        outcome.changed += group.named(touched)
+        outcome.touched.append((group, touched))
+        for k in estimates["verdict"].nonzero()[0].tolist():
+            asset = self.assets[group.names[rows["slot"][k]]]
+            suspect = asset.note_verdict(estimates[k], rows["time"].item(k), rows["return"].item(k))
+            outcome.suspects.append((asset, suspect))
 
-    def _discover(self, tick: Tick, outcome: Outcome) -> Asset:
+    def _discover(self, name: str, outcome: Outcome) -> Asset:
         try:
-            limits.check_name(tick.asset)
+            limits.check_name(name)
         except ValueError as error:
             raise Refusal("bad_asset", str(error)) from None
-        if len(self.assets) >= self.settings.max_assets:
-            raise Refusal(
-                "too_many_assets", f"the partition has max_assets = {self.settings.max_assets} already"
-            )
-        outcome.created.append(tick.asset)
-        return self._create(tick.asset, {})
+        if len(self.assets) >= (most := self.settings.max_assets):
+            raise Refusal("too_many_assets", f"the partition has max_assets = {most} already")
+        outcome.created.append(name)
+        return self._create(name, {})
 
     def _create(self, name: str, pinned: Params, model: Model | None = None) -> Asset:
         rule = self.rules.for_asset(name)
         model, known = model or rule.model, pinned | rule.fixed
-        self.origins += 1
-        self.places.forget()
-        profile = Profile(model.name, self.origins, 0, model.typical() | known, tuple(pinned), rule.fixed)
-        key = stream_key(self.settings.seed, name)
-        self.assets[name] = asset = self.group(model).add(name, rule, profile, key)
+        self.generations += 1
+        profile = Profile(model.name, self.generations, 0, model.typical() | known, tuple(pinned), rule.fixed)
+        asset = self.add(name, model, profile)
         asset.state["learns_scale"] = "sigma" not in known
-        ledger = asset.ledger
-        ledger["flags"], ledger["log_score"], ledger["pit"] = health.WARMING, math.nan, math.nan
+        served = asset.latest
+        served["flags"], served["log_score"], served["pit"] = health.WARMING, math.nan, math.nan
         return asset
 
-    def _wanting(self, group: Group, slots: Ints, urgencies: Ints) -> list[tuple[Asset, bool]]:
-        if not self.settings.refit:
-            return []
-        wanted = np.flatnonzero(urgencies)
-        pairs = zip(group.named(slots[wanted]), urgencies[wanted].tolist(), strict=True)
-        return [(asset, urgency == health.URGENT) for asset, urgency in pairs if asset.has_free_parameters]
-
-    def due(self, group: Group, slots: Ints) -> list[tuple[Asset, bool]]:
-        """Reassess these assets. Gives those that want a refit, and whether urgently."""
-        return self._wanting(group, slots, group.review(slots))
-
-    def ask_again(self) -> None:
-        """Each asset that still waits for a refit says so at its next tick."""
-        for group in self.groups.values():
-            group.reported[:] = health.NOT_DUE
-
-    def refit_job(self, asset: Asset) -> refits.RefitJob:
-        return refits.RefitJob.of(asset, asset.window())
+    def add(self, name: str, model: Model, profile: Profile) -> Asset:
+        """Make an asset that has seen nothing."""
+        group = self.group(model)
+        slot = group.add(name, stream_key(self.settings.seed, name))
+        self.assets[name] = asset = Asset(name, group, slot, self.rules.for_asset(name), profile)
+        asset.load_parameters()
+        self.slots.forget()
+        return asset
 
     def note_refit(self, asset: Asset, scored: int, error: str) -> Outcome:
-        """Record the end of a refit that started after this many scored ticks. No estimate depends on it."""
-        ledger = asset.ledger
-        ledger["refit_at"], ledger["failed_refits"] = scored, ledger["failed_refits"] + 1 if error else 0
+        """Record the end of a refit that began after `scored` returns. No estimate depends on it."""
+        served = asset.latest
+        served["refit_at"] = scored
+        served["failed_refits"] = served["failed_refits"] + 1 if error else 0
         asset.refit_error = error
+        asset.review()
         self.unsaved.add(asset.name)
-        return Outcome(
-            changed=[asset.name] if error else [], due=self.due(asset.group, np.array([asset.slot]))
-        )
+        outcome = Outcome.of_change(asset)
+        if not error:
+            outcome.changed.clear()
+        return outcome
 
     def execute(self, command: Command) -> Outcome:
         """A command that no longer applies does nothing."""
@@ -145,8 +156,8 @@ class Engine:
         if asset is None:
             return Outcome()
         match command:
-            case Adopt(basis=basis, fit=fit):
-                if basis != asset.basis:
+            case Adopt(version_key=version_key, fit=fit):
+                if version_key != asset.version_key:
                     return Outcome()
                 if fit.revision is not None:
                     asset.revise_verdicts(fit.revision)
@@ -156,13 +167,13 @@ class Engine:
                 self.change(asset, params)
             case Reset():
                 pins = {name: asset.params[name] for name in asset.profile.pinned}
-                sequence, model = int(asset.ledger["sequence"]), asset.model_to_fit
-                asset.group.remove(asset)
-                self._create(asset.name, pins, model).ledger["sequence"] = sequence + 1
+                sequence, model = int(asset.latest["sequence"]), asset.model_to_fit
+                asset.group.remove(asset.slot)
+                self._create(asset.name, pins, model).latest["sequence"] = sequence + 1
             case Delete():
-                asset.group.remove(asset)
+                asset.group.remove(asset.slot)
                 del self.assets[asset.name]
-                self.places.forget()
+                self.slots.forget()
         self.unsaved.add(asset.name)
         return Outcome(changed=[asset.name], deleted=isinstance(command, Delete))
 
@@ -175,57 +186,30 @@ class Engine:
         learns_scale = bool(asset.state["learns_scale"]) and "sigma" not in (*given, *asset.pinned)
         merged = asset.params_for(model) | given
         params = {name: merged[name] for name in model.names}
-        profile = replace(asset.profile, model=model.name, version=asset.profile.version + 1, params=params)
         if model.name != asset.group.model.name:
-            self.group(model).take_over(asset, profile)
-            self.places.forget()
-        asset.profile = profile
-        version = msgspec.msgpack.encode(Version(asset.profile.version, asset.count, params, fit))
+            group = self.group(model)
+            asset.group, asset.slot = group, group.take_over(asset.group, asset.slot)
+            self.slots.forget()
+        number = asset.profile.version + 1
+        asset.profile = replace(asset.profile, model=model.name, version=number, params=params)
+        version = msgspec.msgpack.encode(Version(number, asset.count, params, fit))
         asset.versions = (*asset.versions, version)[-limits.PARAMETER_VERSIONS :]
-        asset.group.refilter(asset, learns_scale=learns_scale)
+        asset.refilter(learns_scale=learns_scale)
         self.unsaved.add(asset.name)
 
     def mark_silent(self, now: float) -> Outcome:
-        silent = (g.named(g.mark_silent(now, self.settings.stale_after)) for g in self.groups.values())
-        return Outcome(changed=[asset.name for assets in silent for asset in assets])
+        """Flag the assets from which nothing has come for too long before `now`, in seconds."""
+        outcome = Outcome()
+        for group in self.groups.values():
+            outcome.changed += group.named(group.mark_silent(now, self.settings.stale_after))
+        return outcome
 
 
-def _carried(group: Group, extras: Sequence[Extras | None]) -> Floats:
-    columns = group.model.regressors.carried
-    carried = np.full((len(extras), len(columns)), np.nan)
-    for index, column in enumerate(columns):
-        if column != "lag":
-            carried[:, index] = [given.get(column) if given else None for given in extras]
-    return carried
-
-
-def _arrivals(group: Group, admitted: list[Any]) -> Arrivals:
-    """`admitted` holds the results of `_admit` end to end, which leaves no tuples for the collector."""
-    slots, times, own_times = (np.fromiter(admitted[field::5], np.int64) for field in range(3))
-    return Arrivals(
-        slots, times, own_times, np.fromiter(admitted[3::5], float), _carried(group, admitted[4::5])
-    )
-
-
-def _admit(asset: Asset, tick: Tick) -> tuple[int, int, int, float, Extras | None]:
-    """The fields of `Arrivals`, if the tick comes in order."""
-    time, last = tick.time, asset.last_time
-    if time is None:
-        time, own_time = tick.arrival, NO_TIME
-    else:
-        if last is not None:
-            if time <= last:
-                raise Refusal(
-                    "duplicate" if time == last else "late", f"the asset's last tick has the time {last}"
-                )
-            # Accepting a mistyped year would make every later tick late.
-            if time - last > _LEAP and time - tick.arrival > _LEAP:
-                raise Refusal("future", f"the time is over {limits.LEAP_INTO_FUTURE_DAYS} days ahead")
-        asset.last_time = own_time = time
-    value = tick.value
-    if tick.is_price:
-        previous, asset.last_price = asset.last_price, value
-        value = math.nan if previous is None else math.log(value) - math.log(previous)
-    elif value == value:
-        asset.last_price = None  # a later price would count this return a second time
-    return asset.slot, time, own_time, value, tick.extras
+def compile_kernels(model: Model) -> Engine:
+    """Take a throwaway asset through a tick and a forecast. It takes seconds when nothing is cached."""
+    engine = Engine(Settings(model=model.name))
+    engine.apply([Tick("A", 0, 1.0, False, 0)], 0.0)
+    asset = engine.assets["A"]
+    asset.review()
+    predict(model, asset.params, asset.particles(), asset.outlook(1), generator(0)).cdf(np.ones(1))
+    return engine

@@ -1,4 +1,4 @@
-"""How far to trust an asset's estimate, as a set of flags, and when that calls for a refit."""
+"""How far to trust an asset's estimate, as a set of flags."""
 
 from enum import IntEnum
 
@@ -10,12 +10,11 @@ from volkernels.jit import kernel
 WARM_UP = 250
 """Scored ticks until an asset is live, and until its first fit."""
 SMALLEST_ESS = 2.0
-_LARGEST_CALIBRATION, _WORRYING_CALIBRATION = 4.0, 3.0
+ADAPTED_AFTER = 50
+"""Returns until the filter has learned a new level."""
+_LARGEST_CALIBRATION = 4.0
 _FAILED_REFITS = 3
-_ADAPTED_AFTER, _RETRACTION_SHOWN = 50, 100
-_SHORTEST_REFIT_INTERVAL = 50
-# A crisis teaches in days what calm years cannot, so while it lasts the fit is kept up to date.
-_TURBULENCE, _TURBULENT_REFIT_INTERVAL = 2.5, 5
+_RETRACTION_SHOWN = 100
 
 (
     WARMING,
@@ -44,7 +43,6 @@ WARNINGS = {
     PRICES: "prices: the returns look like prices; send them in the field price",
 }
 CODES = {text.partition(":")[0]: flag for flag, text in WARNINGS.items()}
-NOT_DUE, ROUTINE, URGENT = range(3)
 
 
 class Status(IntEnum):
@@ -57,6 +55,7 @@ class Status(IntEnum):
 
 
 def status(flags: int) -> Status:
+    """The status that these flags give."""
     if flags & (SPLIT | PRICES):
         return Status.DEGRADED
     if flags & (SILENT | FLAT):
@@ -67,40 +66,28 @@ def status(flags: int) -> Status:
 
 
 def statuses(flags: Ints) -> Ints:
+    """`status` for each of many sets of flags."""
     kinds, places = np.unique(flags, return_inverse=True)
     return np.array([status(kind) for kind in kinds.tolist()], np.int64)[places]
 
 
 def warnings(flags: int) -> list[str]:
+    """The text of each flag that is set, as "code: explanation"."""
     return [text for flag, text in WARNINGS.items() if flags & flag]
 
 
 @kernel
-def assess(state: Record, feed: Record, ledger: Record) -> int:
+def assess(state: Record, feed: Record, latest: Record) -> int:
     """The flags of an asset that has just been heard from."""
     only_prices = feed.price_run == feed.returns >= 3 and feed.previous > 0.5
     return int(
         WARMING * (state.scored < WARM_UP)
         | FLAT * feed.stale
-        | DEGENERATE * (ledger.ess < SMALLEST_ESS and state["size"] > 0)
+        | DEGENERATE * (latest.ess < SMALLEST_ESS and state["size"] > 0)
         | MISCALIBRATED * (abs(state.calibration) > _LARGEST_CALIBRATION)
-        | REFITS_FAILING * (ledger.failed_refits >= _FAILED_REFITS)
+        | REFITS_FAILING * (latest.failed_refits >= _FAILED_REFITS)
         | SUSPECT * (state.suspect > 0)
-        | RETRACTED * (0 < ledger.retracted_at > state.count - _RETRACTION_SHOWN)
-        | NEW_LEVEL * (state.level_since > 0 and state.learned < _ADAPTED_AFTER)
+        | RETRACTED * (0 < latest.retracted_at > state.count - _RETRACTION_SHOWN)
+        | NEW_LEVEL * (state.level_since > 0 and state.learned < ADAPTED_AFTER)
         | PRICES * (only_prices or feed.price_run >= 10)
     )
-
-
-@kernel
-def refit_urgency(state: Record, ledger: Record, every: int) -> int:
-    """The unfitted and the unhealthy are urgent."""
-    since = state.scored - ledger.refit_at
-    if state.scored < WARM_UP or state.learned < _ADAPTED_AFTER:
-        return NOT_DUE
-    surprised = ledger.surprised_at > ledger.refit_at
-    unhealthy = surprised or abs(state.calibration) > _WORRYING_CALIBRATION
-    if ledger.refit_at == 0 or (unhealthy and since >= _SHORTEST_REFIT_INTERVAL):
-        return URGENT
-    in_crisis = state.turbulence > _TURBULENCE and state.suspect == 0 and since >= _TURBULENT_REFIT_INTERVAL
-    return ROUTINE if since >= every or in_crisis else NOT_DUE

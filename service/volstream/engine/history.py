@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from volkernels.arrays import Floats, Ints, Records
-from volkernels.jit import kernel
+from volkernels.jit import FixedTypes, kernel
 from volkernels.models.base import Model
 from volstream.engine.chunks import CHUNK_TICKS, pack, unpack
+from volstream.engine.inputs import BAR_FIELDS
 
 _POINT = [
     ("time", "<i8"),
@@ -29,15 +30,19 @@ _GROWTH = 64
 
 
 def carried_field(column: str) -> str:
+    """The field that holds a regressor's value for the next tick."""
     return f"next_{column}_regressor"
 
 
 def extra_fields(model: Model) -> tuple[str, ...]:
-    return (*["jump_probability"] * model.has_jumps, *map(carried_field, model.regressors.carried))
+    """The fields of the model's points, after those that all formats have had."""
+    jumps = ("jump_probability",) if model.has_jumps else ()
+    return (*jumps, *map(carried_field, model.regressors.carried), *BAR_FIELDS)
 
 
 @functools.cache
 def point_type(extras: tuple[str, ...]) -> np.dtype[Any]:
+    """The type of a point with these extra fields."""
     return np.dtype(_POINT + [(name, "<f4") for name in extras])
 
 
@@ -52,10 +57,10 @@ def converted(rows: Records, dtype: np.dtype[Any]) -> Records:
 
 
 @kernel
-def _fill(times: Ints, returns: Floats, used: Floats, estimates: Records, rows: Records) -> None:
+def _fill(arrivals: Records, ticks: Records, estimates: Records, rows: Records) -> None:
     for k in range(len(rows)):
         row, estimate = rows[k], estimates[k]
-        row["time"], row["return"], row["used"] = times[k], returns[k], used[k]
+        row["time"], row["return"], row["used"] = arrivals[k].time, arrivals[k]["return"], ticks[k].used
         row.volatility, row.next_volatility = (
             min(estimate.volatility, 3e38),
             min(estimate.next_volatility, 3e38),
@@ -67,33 +72,17 @@ def _fill(times: Ints, returns: Floats, used: Floats, estimates: Records, rows: 
             row.high = round(min(np.log(estimate.high / estimate.volatility), 30) / BAND_UNIT)
 
 
-def points(
-    model: Model, times: Ints, returns: Floats, used: Floats, estimates: Records, carried: Floats
-) -> Records:
-    rows = np.empty(len(times), POINT)
-    _fill(times, returns, used, estimates, rows)
-    rows = converted(rows, point_type(extra_fields(model)))
-    if model.has_jumps:
-        rows["jump_probability"] = estimates["jump_probability"]
-    for index, column in enumerate(model.regressors.carried):
-        rows[carried_field(column)] = carried[:, index]
-    return rows
-
-
 @kernel
-def _append(rings: Records, ends: Ints, slots: Ints, numbers: Ints, rows: Records, filled: Records) -> None:
-    """`filled` receives a copy of each ring at the moment that it holds a whole chunk."""
-    count = 0
-    for k in range(len(slots)):
-        ring, place = rings[slots[k]], numbers[k] % CHUNK_TICKS
-        ends[slots[k]] = numbers[k] + 1
+def _append(rings: Records, ends: Ints, slots: Ints, rows: Records, first: int) -> int:
+    """Write rows from `first` on, until one completes a chunk. Gives its index, or -1 after the last row."""
+    for k in range(first, len(slots)):
+        ring, place = rings[slots[k]], ends[slots[k]] % CHUNK_TICKS
+        ends[slots[k]] += 1
         for word in range(rows.shape[1]):
             ring[place, word] = rows[k, word]
         if place == CHUNK_TICKS - 1:
-            for point in range(CHUNK_TICKS):
-                for word in range(rows.shape[1]):
-                    filled[count, point, word] = ring[point, word]
-            count += 1
+            return k
+    return -1
 
 
 class History:
@@ -110,6 +99,7 @@ class History:
         # NumPy copies plain words many times faster than rows with fields.
         self._rings = np.zeros((0, CHUNK_TICKS, dtype.itemsize // 4), np.uint32)
         self._ends = np.zeros(0, np.int64)
+        self._fill, self._append = FixedTypes(_fill), FixedTypes(_append)
 
     def _words(self, rows: Records) -> Records:
         return rows.view(np.uint32).reshape(len(rows), self._rings.shape[2])
@@ -118,6 +108,7 @@ class History:
         return np.frombuffer(words, self.dtype)
 
     def reserve(self, slots: int) -> None:
+        """Make room for this many."""
         if slots > len(self._ends):
             # In place, which spares a second copy of a large array. No view of these outlives a call.
             self._rings.resize((slots + _GROWTH, *self._rings.shape[1:]), refcheck=False)
@@ -125,17 +116,35 @@ class History:
             self.chunks += [{} for _ in range(len(self.chunks), len(self._ends))]
 
     def clear(self, slot: int) -> None:
+        """Forget a slot's ticks."""
         self.chunks[slot], self._ends[slot] = {}, 0
 
-    def write(self, slots: Ints, numbers: Ints, rows: Records) -> None:
-        """Each slot's ticks come in order."""
-        closing = np.flatnonzero(numbers % CHUNK_TICKS == CHUNK_TICKS - 1)
-        filled = np.empty((len(closing), *self._rings.shape[1:]), np.uint32)
-        _append(self._rings, self._ends, slots, numbers, self._words(rows), filled)
-        for k, words in zip(closing.tolist(), filled, strict=True):
-            chunks, number = self.chunks[slots.item(k)], numbers.item(k)
-            chunks[number // CHUNK_TICKS] = pack(self._points(words))
-            while (oldest := next(iter(chunks))) < (number + 1 - self.window) // CHUNK_TICKS:
+    def points(
+        self, model: Model, arrivals: Records, ticks: Records, estimates: Records, carried: Floats | None
+    ) -> Records:
+        """A point for each tick of a batch.
+
+        `carried` has a column for each of the model's carried regressors.
+        """
+        rows = np.empty(len(arrivals), self.dtype)
+        self._fill.call(arrivals, ticks, estimates, rows)
+        for name in BAR_FIELDS:
+            rows[name] = arrivals[name]
+        if model.has_jumps:
+            rows["jump_probability"] = estimates["jump_probability"]
+        if carried is not None:
+            for index, column in enumerate(model.regressors.carried):
+                rows[carried_field(column)] = carried[:, index]
+        return rows
+
+    def append(self, slots: Ints, rows: Records) -> None:
+        """Add each row to its slot's history. Both arrays are contiguous."""
+        words, k = self._words(rows), -1
+        while (k := self._append.call(self._rings, self._ends, slots, words, k + 1)) >= 0:
+            slot = slots.item(k)
+            chunks, end = self.chunks[slot], self._ends.item(slot)
+            chunks[end // CHUNK_TICKS - 1] = pack(self._points(self._rings[slot]))
+            while (oldest := next(iter(chunks))) < (end - self.window) // CHUNK_TICKS:
                 del chunks[oldest]
 
     def gather(self, slots: Ints, numbers: Ints) -> Records:

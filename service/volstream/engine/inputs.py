@@ -2,15 +2,27 @@
 
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from volstream.engine.verdicts import Suspect
 
-Extras = dict[str, float | None]
-"""Values for the next tick's regressors: the user's own, and "range", which is log(high / low)."""
+
+class Bar(Struct, frozen=True, gc=False):
+    """What a tick's period showed beside its return. 0 means not known.
+
+    A field added here travels with the tick to the kernels, into the history and into snapshots.
+    """
+
+    range: float = 0.0
+    """log(high / low)."""
+
+
+BAR_FIELDS = Bar.__struct_fields__
 
 
 class Tick(Struct, gc=False):
+    """One checked observation of one asset, from whichever source."""
+
     asset: str
     time: int | None
     """Nanoseconds since the epoch."""
@@ -21,7 +33,9 @@ class Tick(Struct, gc=False):
     """The record's timestamp in nanoseconds, which a replay sees again."""
     source: Any = None
     """The record it came in, for the report if it is refused."""
-    extras: Extras | None = None
+    bar: Bar | None = None
+    regressors: dict[str, float | None] | None = None
+    """The user's own values, which explain the next return."""
 
 
 class Refusal(Exception):
@@ -48,15 +62,6 @@ REASONS = (
 )
 
 
-class Fit(Struct, frozen=True):
-    params: dict[str, float]
-    stderr: dict[str, float]
-    loglik: float
-    loglik_error: float
-    returns: int
-    revision: "Revision | None" = None
-
-
 class Revision(Struct, frozen=True):
     """All the verdicts that a fit made on the ticks from one count to another."""
 
@@ -65,25 +70,43 @@ class Revision(Struct, frozen=True):
     suspects: tuple[Suspect, ...]
 
 
+class Fit(Struct, frozen=True):
+    """The result of a refit."""
+
+    params: dict[str, float]
+    stderr: dict[str, float]
+    loglik: float
+    loglik_error: float
+    returns: int
+    """How many it rests on."""
+    revision: Revision | None = None
+
+
 class Adopt(Struct, frozen=True, tag="adopt"):
-    """Ignored unless the asset still has the basis that the fit started from."""
+    """Put a fit in force, unless the asset's `version_key` has changed since the fit began."""
 
     asset: str
-    basis: tuple[int, int, int]
+    version_key: tuple[int, int, int] = field(name="basis")
     fit: Fit
 
 
 class SetParameters(Struct, frozen=True, tag="set"):
+    """Put an operator's values in force, and replace the list of those that refits leave alone."""
+
     asset: str
     params: dict[str, float]
     pinned: tuple[str, ...]
 
 
 class Reset(Struct, frozen=True, tag="reset"):
+    """Forget an asset's ticks, and keep its pinned values."""
+
     asset: str
 
 
 class Delete(Struct, frozen=True, tag="delete"):
+    """Forget an asset."""
+
     asset: str
 
 

@@ -22,9 +22,9 @@ _FILTER_ROW = _layout("""
     origin. spacing. size key count scored learned learns_scale free_scale calibration. forecast. suspect
     suspect_return. forecast_before. witnesses witness_squares. rise. fall. run_sizes. run_length level_since
 """)
-_LEDGER_ROW = _layout("""
+_LATEST_ROW = _layout("""
     volatility. low. high. next_volatility. log_score. pit. jump_probability. count time sequence flags ess.
-    heard. unit. next_unit. next_time first refit_at surprised_at retracted_at failed_refits
+    heard. seasonal. next_seasonal. next_time first refit_at surprised_at retracted_at failed_refits
 """)
 _FEED_ROW = _layout("""
     key returns zero_run stale zero_share. share_before_run. size. price_run previous. gaps first_time.
@@ -33,9 +33,12 @@ _FEED_ROW = _layout("""
 
 
 def rows_from_format_2(packed: bytes, wanted: Sequence[np.dtype[Any]]) -> bytes:
-    """An asset's rows of the filter, the ledger and the feed, in these types. Format 1 has the same rows."""
+    """An asset's rows of the filter, the latest estimate and the feed, in these types.
+
+    Format 1 has the same rows.
+    """
     parts, start = [], 0
-    for layout, dtype in zip((_FILTER_ROW, _LEDGER_ROW, _FEED_ROW), wanted, strict=True):
+    for layout, dtype in zip((_FILTER_ROW, _LATEST_ROW, _FEED_ROW), wanted, strict=True):
         row: Records = np.frombuffer(packed, layout, 1, start)
         parts.append(converted(row, dtype).tobytes())
         start += layout.itemsize

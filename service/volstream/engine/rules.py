@@ -45,7 +45,7 @@ class Rule(NamedTuple):
         return None
 
 
-class Rules:
+class AssetRules:
     """Finds each asset's rule. Making it checks the settings' models and pinned values."""
 
     def __init__(self, settings: Settings) -> None:

@@ -1,6 +1,6 @@
 """An engine's state as key-value records, so that a snapshot writes only what has changed.
 
-    a/NAME          the asset: its filter, its ledger, and the ticks since the last multiple of STEP
+    a/NAME          the asset: its filter, its latest estimate, and the ticks since the last multiple of STEP
     p/NAME          its profile and parameter versions
     h/CHUNK/NAME    ticks from CHUNK * CHUNK_TICKS on, rewritten every STEP ticks until it is full
 
@@ -34,7 +34,7 @@ Write = tuple[bytes, bytes | None]
 
 class _Head(Struct):
     rows: bytes
-    """Of the filter's state, the ledger and the feed, then the filter's location and scale."""
+    """Of the filter's state, the latest estimate and the feed, then the filter's location and scale."""
     log_weights: bytes
     hidden: bytes
     pattern: bytes
@@ -74,7 +74,7 @@ def _chunk_key(chunk: int, name: str) -> bytes:
 
 def _has_same_points(stored: Profile | None, present: Profile) -> bool:
     """Whether stored chunks still hold. A new life has other ticks, and a new model may have other fields."""
-    return stored is not None and (stored.origin, stored.model) == (present.origin, present.model)
+    return stored is not None and (stored.generation, stored.model) == (present.generation, present.model)
 
 
 def _bytes(rows: Records) -> Records:
@@ -85,7 +85,7 @@ def _bytes(rows: Records) -> Records:
 def _fixed_rows(group: Group) -> list[Records]:
     return [
         _bytes(group.bank.states),
-        _bytes(group.ledger),
+        _bytes(group.latest),
         _bytes(group.feeds),
         _bytes(group.bank.rows.constants)[:, :16],
     ]
@@ -119,12 +119,12 @@ class Capture:
     def _copy(self, group: Group, assets: list[Asset]) -> Iterator[Write]:
         slots = np.array([asset.slot for asset in assets], np.int64)
         counts, sizes, filters = (
-            group.ledger["count"][slots],
+            group.latest["count"][slots],
             group.bank.states["size"][slots].tolist(),
             group.bank.rows,
         )
-        group.ledger["first"][slots] = firsts = np.maximum(
-            group.ledger["first"][slots], counts - group.history.window
+        group.latest["first"][slots] = firsts = np.maximum(
+            group.latest["first"][slots], counts - group.history.window
         )
         rows = np.hstack([part[slots] for part in _fixed_rows(group)])
         log_weights, hidden_means, matrices = (
@@ -132,7 +132,7 @@ class Capture:
             filters.hidden_means[slots],
             filters.matrices[slots],
         )
-        memories, patterns = group.memories[slots], group.patterns[slots]
+        memories, patterns = group.regressor_memories[slots], group.patterns[slots]
         has_pattern, extra_fields = (
             np.asarray(patterns.any(axis=(1, 2))).tolist(),
             history.extra_fields(group.model),
@@ -200,11 +200,11 @@ def _restore_filter(asset: Asset, head: _Head) -> None:
         group.patterns[slot].flat = np.frombuffer(head.pattern)
     means = filters.hidden_means[slot, :, :size]
     cut = filters.matrices[slot].nbytes if len(means) else 0
-    if (len(head.hidden), len(head.memory)) != (cut + means.nbytes, group.memories[slot].nbytes):
+    if (len(head.hidden), len(head.memory)) != (cut + means.nbytes, group.regressor_memories[slot].nbytes):
         # Formats 1 and 2 could save an asset halfway through a change of model. Its filter starts again.
         asset.state["size"] = 0
         return
-    group.memories[slot] = np.frombuffer(head.memory)
+    group.regressor_memories[slot] = np.frombuffer(head.memory)
     if head.hidden:
         filters.matrices[slot].flat = np.frombuffer(head.hidden[:cut])
         means[:] = np.frombuffer(head.hidden[cut:], "<f4").reshape(means.shape)
@@ -223,16 +223,16 @@ def restore_asset(
     """
     head = msgspec.msgpack.decode(records.pop(head_key := f"a/{name}".encode()), type=_Head)
     stored = msgspec.msgpack.decode(records.pop(f"p/{name}".encode()), type=_Parameters)
-    group = engine.group(get_model(stored.profile.model))
-    engine.assets[name] = asset = group.add(name, engine.rules.for_asset(name), stored.profile, 0)
+    asset = engine.add(name, get_model(stored.profile.model), stored.profile)
+    group = asset.group
     asset.versions, asset.suspects, asset.refit_error = stored.versions, head.suspects, head.refit_error
     asset.last_time, asset.last_price = head.last_time, head.last_price
     if head_key in older:
-        types = group.bank.states.dtype, group.ledger.dtype, group.feeds.dtype
+        types = group.bank.states.dtype, group.latest.dtype, group.feeds.dtype
         head.rows = migration.rows_from_format_2(head.rows, types)
     _restore_filter(asset, head)
 
-    saved = Saved(stored.profile, int(asset.ledger["first"]) // CHUNK_TICKS, asset.count // STEP * STEP)
+    saved = Saved(stored.profile, int(asset.latest["first"]) // CHUNK_TICKS, asset.count // STEP * STEP)
     dtype, wanted, chunks = history.point_type(head.extra_fields), group.history.dtype, {}
     for number in saved.chunks():
         chunk = bytes(records.pop(key := _chunk_key(number, name)))
@@ -259,5 +259,5 @@ def apply_changed_settings(engine: Engine, asset: Asset) -> Outcome:
     pinned = tuple(name for name in asset.profile.pinned if name in model.names)
     asset.profile = replace(asset.profile, configured=fixed, pinned=pinned)
     engine.change(asset, {}, model=model)
-    asset.ledger["refit_at"] = 0
-    return Outcome(changed=[asset.name], due=engine.due(asset.group, np.array([asset.slot])))
+    asset.latest["refit_at"] = 0
+    return Outcome.of_change(asset)

@@ -1,4 +1,5 @@
-"""What the guard has made of an asset's surprising returns, and what that means for its history.
+"""What the rules for outliers have made of an asset's surprising returns, and what that means for its
+history.
 
 A verdict never deletes a tick. It only says how a model should read it: a retracted return is missing, and
 the returns before a change of level are brought to the latest level's scale. So a later fit can overturn it.
@@ -13,14 +14,14 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from volkernels.arrays import Floats, Ints, Record
-from volkernels.filters import guard
+from volkernels.filters import outliers
 
 NAMES = {
-    guard.SUSPECTED: "pending",
-    guard.CONFIRMED: "confirmed",
-    guard.ISOLATED: "isolated",
-    guard.REVERSED: "reversed",
-    guard.NEW_LEVEL: "new_level",
+    outliers.SUSPECTED: "pending",
+    outliers.CONFIRMED: "confirmed",
+    outliers.ISOLATED: "isolated",
+    outliers.REVERSED: "reversed",
+    outliers.NEW_LEVEL: "new_level",
 }
 RETRACTED = ("isolated", "reversed")
 

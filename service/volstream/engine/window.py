@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volkernels.arrays import Floats, Records
-from volkernels.filters import feed, guard
+from volkernels.filters import feed, outliers
 from volkernels.filters.bank import FilterBank, regress
 from volkernels.models.base import Model, Params
 from volstream.engine import verdicts
@@ -62,7 +62,7 @@ class Window:
         return ticks
 
     def reconsidered(
-        self, model: Model, params: Params, key: int, rules: guard.Rules, *, free_scale: bool
+        self, model: Model, params: Params, key: int, rules: outliers.OutlierRules, *, free_scale: bool
     ) -> "Window":
         """With every verdict made afresh, by a filter that has these parameters from the first tick on.
 

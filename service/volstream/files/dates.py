@@ -11,9 +11,9 @@ from typing import Literal
 import numpy as np
 
 from volkernels.arrays import Ints
+from volstream.feeds import times
 from volstream.files.numbers import clean
 from volstream.files.options import FileError
-from volstream.ticks import times
 
 UNREADABLE = np.iinfo(np.int64).min
 ORDERS = ("dmy", "mdy", "ymd")

@@ -11,12 +11,12 @@ import numpy as np
 
 from volkernels.arrays import Floats, Ints
 from volstream import limits
+from volstream.feeds.times import to_text
 from volstream.files import dates, headers, numbers
 from volstream.files.cells import Cells, Faults, read_cells
 from volstream.files.containers import open_rows
 from volstream.files.layout import Column, Layout, listing, recognise
 from volstream.files.options import FileError, Options
-from volstream.ticks.times import to_text
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 200_000
 _KINDS = {"prices": "prices", "log": "log returns", "simple": "simple returns"}

@@ -7,13 +7,14 @@ from collections.abc import Awaitable, Callable
 
 from volstream.errors import WrongState
 from volstream.kafka import topics
-from volstream.kafka.connection import FAILURES, Connections, describe
+from volstream.kafka.connection import FAILURES, Connections, describe, forbid_topic_creation
 from volstream.kafka.control import Control
+from volstream.kafka.fetching import Fetcher
 from volstream.kafka.membership import take_part
 from volstream.kafka.output import publish_estimates
 from volstream.kafka.owner import Owner
 from volstream.metrics.logs import event
-from volstream.node.node import Node
+from volstream.node import Node
 from volstream.settings import Basket
 
 _RETRY_SECONDS, _PROBE_SECONDS, _PROBE_TIMEOUT = 1.0, 1.0, 5.0
@@ -21,34 +22,39 @@ _LAST_SNAPSHOT_SECONDS = 5.0
 
 
 class Kafka:
+    """The back end that reads a topic as one instance of a group."""
+
     def __init__(self, node: Node) -> None:
         self._node, self._topics = node, topics.Topics.of(node.settings)
         self._connections = Connections(node.settings)
-        self._control = Control(node, self._connections, self._claimed_elsewhere)
+        forbid_topic_creation()
+        self._fetcher = Fetcher(self._connections)
+        self._control = Control(node, self._connections, self._fetcher, self._claimed_elsewhere)
         self._owners: dict[int, Owner] = {}
         self._assignment: set[int] = set()
         self._size = 0
         self._has_topics, self._assigned, self._settled = asyncio.Event(), asyncio.Event(), asyncio.Event()
-        node.problems["broker"] = "not connected yet"
+        node.readiness.report("broker", "not connected yet")
 
     async def run(self) -> None:
         node = self._node
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._keep_up("broker", self._probe))
             await self._has_topics.wait()
+            tasks.create_task(self._keep_up("fetching", self._fetcher.run))
             tasks.create_task(self._keep_up("control", self._control.follow))
             await self._control.caught_up.wait()
-            node.partitions = set(range(self._size))
+            node.partitions.count = self._size
             tasks.create_task(self._keep_up("group", self._take_part))
             if self._topics.output:
                 tasks.create_task(self._keep_up("output", lambda: publish_estimates(node, self._connections)))
             await self._follow_assignment(tasks)
 
     async def _keep_up(self, part: str, work: Callable[[], Awaitable[None]]) -> None:
-        problems, loop = self._node.problems, asyncio.get_running_loop()
+        readiness, loop = self._node.readiness, asyncio.get_running_loop()
         while True:
             # A part that has run this long has recovered. The probe says so itself.
-            recovered = loop.call_later(_PROBE_SECONDS, lambda: part == "broker" or problems.pop(part, None))
+            recovered = loop.call_later(_PROBE_SECONDS, lambda: part == "broker" or readiness.clear(part))
             try:
                 await work()
             except FAILURES as error:
@@ -58,9 +64,8 @@ class Kafka:
             await asyncio.sleep(_RETRY_SECONDS)
 
     def _report(self, part: str, problem: str) -> None:
-        if self._node.problems.get(part) != problem:
+        if self._node.readiness.report(part, problem):
             event(logging.ERROR, "Kafka trouble; retrying", part=part, reason=problem)
-        self._node.problems[part] = problem
 
     async def _probe(self) -> None:
         """To a consumer, a lost broker looks like a quiet topic. This asks."""
@@ -77,10 +82,10 @@ class Kafka:
                 except topics.TopicsMissing as error:
                     self._report("topics", str(error))
                     size = -1
-                if node.problems.pop("broker", None):
+                if node.readiness.clear("broker"):
                     event(logging.INFO, "connected to Kafka")
                 if size > 0:
-                    node.problems.pop("topics", None)
+                    node.readiness.clear("topics")
                     self._resize(size)
                 await asyncio.sleep(_PROBE_SECONDS if size else 0.1)
 
@@ -94,8 +99,8 @@ class Kafka:
                 now=size,
             )
         self._size = size
-        if self._node.partitions:
-            self._node.partitions = set(range(size))
+        if self._node.partitions.count:
+            self._node.partitions.count = size
         self._has_topics.set()
 
     async def _take_part(self) -> None:
@@ -131,10 +136,12 @@ class Kafka:
             for owner in self._owners.values():
                 owner.confirm()
             for partition in self._assignment - running.keys():
-                owner = Owner(self._node, self._connections, self._control, partition, self._settled)
+                owner = Owner(
+                    self._node, self._connections, self._fetcher, self._control, partition, self._settled
+                )
                 self._owners[partition], running[partition] = owner, tasks.create_task(owner.run())
             self._settled.set()
-            self._node.problems.pop("start", None)
+            self._node.readiness.clear("start")
 
     async def _input_exists(self) -> bool:
         with contextlib.suppress(topics.TopicsMissing, *FAILURES):
@@ -147,7 +154,7 @@ class Kafka:
             self._owners[partition].confirm()
 
     async def stop(self) -> None:
-        if self._owners and "broker" not in self._node.problems:
+        if self._owners and "broker" not in self._node.readiness.problems:
             saving = [asyncio.create_task(owner.save()) for owner in self._owners.values()]
             await asyncio.wait(saving, timeout=_LAST_SNAPSHOT_SECONDS)
 

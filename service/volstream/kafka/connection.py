@@ -2,14 +2,17 @@
 
 import asyncio
 import contextlib
+import functools
 import ssl
 from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any
 
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+import aiokafka.client
+from aiokafka import AIOKafkaClient, AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
+from aiokafka.protocol.metadata import MetadataRequest
 
 from volstream.settings import Settings
 
@@ -54,7 +57,27 @@ async def _started(client: Any) -> AsyncIterator[Any]:
         await asyncio.shield(_close(client))
 
 
+@contextlib.asynccontextmanager
+async def _bootstrapped(options: dict[str, Any]) -> AsyncIterator[Any]:
+    client = AIOKafkaClient(**options)
+    try:
+        async with asyncio.timeout(REQUEST_SECONDS):
+            await client.bootstrap()
+        yield client
+    finally:
+        await asyncio.wait([asyncio.ensure_future(client.close())], timeout=1)
+
+
+def forbid_topic_creation() -> None:
+    """aiokafka's look-ups let a broker create the topic, with one partition, and it has no option against
+    that.
+    """
+    aiokafka.client.MetadataRequest = functools.partial(MetadataRequest, allow_auto_topic_creation=False)
+
+
 class Connections:
+    """Makes clients from the settings. Each is a context manager that starts it and closes it."""
+
     def __init__(self, settings: Settings) -> None:
         protocol = ("SASL_" if settings.kafka_sasl else "") + ("SSL" if settings.kafka_tls else "PLAINTEXT")
         self._options: dict[str, Any] = {
@@ -74,6 +97,10 @@ class Connections:
                 "sasl_plain_username": settings.kafka_username,
                 "sasl_plain_password": password,
             }
+
+    def client(self) -> contextlib.AbstractAsyncContextManager[Any]:
+        """A bare client, which sends whatever requests it is given."""
+        return _bootstrapped(self._options)
 
     def admin(self) -> contextlib.AbstractAsyncContextManager[Any]:
         return _started(AIOKafkaAdminClient(**self._options))

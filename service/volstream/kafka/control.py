@@ -17,10 +17,12 @@ from aiokafka.errors import MessageSizeTooLargeError
 
 from volstream.engine.snapshot import Write
 from volstream.errors import Unavailable
+from volstream.feeds.decode import Record
 from volstream.kafka.connection import FAILURES, REQUEST_SECONDS, Connections, describe
+from volstream.kafka.fetching import Fetcher
 from volstream.kafka.topics import Topics
 from volstream.metrics.logs import event
-from volstream.node.node import Node
+from volstream.node import Node
 from volstream.settings import Basket, split_address
 from volstream.store.records import DamagedState, seal, unseal
 
@@ -33,48 +35,49 @@ def _record(key: str, value: object) -> Write:
 
 
 class Control:
-    def __init__(self, node: Node, connections: Connections, on_claim: Callable[[int], None]) -> None:
+    """Follows the control topic into the node's parts, and writes to it."""
+
+    def __init__(
+        self, node: Node, connections: Connections, fetcher: Fetcher, on_claim: Callable[[int], None]
+    ) -> None:
         """`on_claim` is told of each partition that another instance claims."""
         self._node, self._connections, self._on_claim = node, connections, on_claim
+        self._fetcher = fetcher
         self._source = TopicPartition(Topics.of(node.settings).control, 0)
         self._producer: Any = None
         self._position = 0
         self.caught_up = asyncio.Event()
 
     def _address(self) -> str:
-        host, port = split_address(self._node.settings.advertise or self._node.address)
+        host, port = split_address(self._node.settings.advertise or self._node.partitions.own_address)
         return f"{socket.gethostname() if host in ('0.0.0.0', '[::]') else host}:{port}"
 
     def announcement(self, partition: int) -> Write:
         return _record(f"owner/{partition}", self._address())
 
     async def follow(self) -> None:
-        async with self._connections.consumer() as consumer, self._connections.producer() as producer:
-            consumer.assign([self._source])
-            async with asyncio.timeout(REQUEST_SECONDS):
-                end = (await consumer.end_offsets([self._source]))[self._source]
-                if not 0 < self._position <= end:
-                    await consumer.seek_to_beginning(self._source)
-                else:
-                    consumer.seek(self._source, self._position)
-            self._producer = producer
-            try:
-                while True:
-                    for record in (await consumer.getmany(timeout_ms=100)).get(self._source, []):
-                        try:
-                            self._apply(record.key or b"", record.value)
-                        except (DamagedState, ValueError, msgspec.DecodeError) as error:
-                            event(
-                                logging.ERROR,
-                                "skipped a control record",
-                                offset=record.offset,
-                                reason=str(error),
-                            )
-                    self._position = await consumer.position(self._source)
-                    if self._position >= end:
-                        self.caught_up.set()
-            finally:
-                self._producer = None
+        """Until cancelled, or until the brokers fail."""
+        first, end = await self._fetcher.bounds(self._source)
+        if not first < self._position <= end:
+            self._position = first
+        async with self._connections.producer() as producer:
+            with self._fetcher.reading(self._source, self._position) as reader:
+                self._producer = producer
+                try:
+                    while True:
+                        if self._position >= end:
+                            self.caught_up.set()
+                        for record in await reader.read():
+                            self._apply_or_skip(record)
+                        self._position = reader.position
+                finally:
+                    self._producer = None
+
+    def _apply_or_skip(self, record: Record) -> None:
+        try:
+            self._apply(record.key or b"", record.value)
+        except (DamagedState, ValueError, msgspec.DecodeError) as error:
+            event(logging.ERROR, "skipped a control record", offset=record.offset, reason=str(error))
 
     def _apply(self, key: bytes, sealed: bytes | None) -> None:
         node, (kind, _, name) = self._node, key.decode().partition("/")
@@ -82,17 +85,15 @@ class Control:
         if kind == "owner" and value is not None:
             address = msgspec.msgpack.decode(value, type=str)
             if address == self._address():
-                node.owners.pop(int(name), None)
+                node.partitions.note_owner(int(name), None)
             else:
-                node.owners[int(name)] = address
+                node.partitions.note_owner(int(name), address)
                 self._on_claim(int(name))
-        elif kind == "basket" and value is None:
-            node.stored_baskets.pop(name, None)
-        elif kind == "basket" and value is not None:
-            node.stored_baskets[name] = msgspec.msgpack.decode(value, type=Basket)
+        elif kind == "basket":
+            node.catalogue.put(name, None if value is None else msgspec.msgpack.decode(value, type=Basket))
         elif kind == "split":
-            (node.splits.discard if value is None else node.splits.add)(name)
-            node.hub.announce([name])
+            node.partitions.note_split(name, is_split=value is not None)
+            node.changes.announce([name])
 
     async def write(self, key: str, value: object) -> None:
         """None deletes. Returns once this instance has read the record back."""

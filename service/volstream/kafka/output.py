@@ -7,37 +7,40 @@ import msgspec
 
 from volstream import limits
 from volstream.kafka.connection import REQUEST_SECONDS, Connections
-from volstream.node.node import Node
-from volstream.rpc import messages
-from volstream.rpc.plain import to_plain
+from volstream.node import Node
+from volstream.queries import messages
+from volstream.queries.plain import to_plain
+from volstream.timeslices import READERS
 
 _INTERVAL_SECONDS = 0.05
 
 
 def _value(node: Node, name: str) -> bytes | None:
-    if not (copies := node.copies(name)):
+    if not (copies := node.partitions.copies(name)):
         return None
-    shard, asset = max(copies, key=lambda copy: int(copy[1].ledger["time"]))
-    return msgspec.json.encode(to_plain(messages.estimate(asset, shard.partition, name in node.splits)))
+    shard, asset = max(copies, key=lambda copy: int(copy[1].latest["time"]))
+    return msgspec.json.encode(
+        to_plain(messages.estimate(asset, shard.partition, name in node.partitions.splits))
+    )
 
 
 async def publish_estimates(node: Node, connections: Connections) -> None:
     """Starts with every asset, so that nothing is missing after a failure."""
     step = limits.ESTIMATES_PER_MESSAGE // 5
     async with connections.producer(compression_type="lz4") as producer:
-        with node.hub.reader() as reader:
-            names = list(node.names())
+        with node.changes.subscribe() as subscriber:
+            names = list(node.partitions.names())
             while True:
                 for first in range(0, len(names), step):
                     started, sent = time.thread_time(), []
                     async with asyncio.timeout(REQUEST_SECONDS):
                         for name in names[first : first + step]:
-                            if (value := _value(node, name)) is not None or name in node.hub.deleted:
+                            if (value := _value(node, name)) is not None or name in node.changes.deleted:
                                 sent.append(
                                     await producer.send(node.settings.output_topic, value, name.encode())
                                 )
-                        rest = node.hub.pause_after(time.thread_time() - started)
+                        rest = READERS.rest_after(time.thread_time() - started)
                         await asyncio.gather(asyncio.sleep(rest), *sent)
                 await asyncio.sleep(_INTERVAL_SECONDS)
-                await reader.wait(1.0)
-                names = reader.take()
+                await subscriber.wait(1.0)
+                names = subscriber.take()

@@ -4,39 +4,46 @@ import asyncio
 import contextlib
 import logging
 import time
-from typing import Any
 
 from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
 from volstream.kafka.connection import FAILURES, REQUEST_SECONDS, Connections, describe
 from volstream.kafka.control import Control
+from volstream.kafka.fetching import Fetcher, Reader
 from volstream.kafka.state import COMMITTED_BY, PRODUCER_OPTIONS, Fenced, KafkaStore
 from volstream.kafka.topics import Topics
 from volstream.metrics.logs import event
-from volstream.node.node import Node
+from volstream.node import Node
 from volstream.store.records import DamagedState, Mark, StoreLost
 from volstream.store.shard import Shard, slices
-from volstream.turns import give_way
+from volstream.timeslices import give_way
 
 # A long backlog is served as it is applied, after this long.
 _HIDDEN_REPLAY_SECONDS = 5.0
 _RETRY_SECONDS, _RETRY_DAMAGED_SECONDS = 1.0, 30.0
 _IDENTITY_CHECK_SECONDS = 10.0
-_RECORDS_PER_POLL = 1000  # unpacking them holds the event loop
 
 
 class Owner:
+    """Serves one partition for as long as it is assigned here, and starts afresh after any failure."""
+
     def __init__(
-        self, node: Node, connections: Connections, control: Control, partition: int, settled: asyncio.Event
+        self,
+        node: Node,
+        connections: Connections,
+        fetcher: Fetcher,
+        control: Control,
+        partition: int,
+        settled: asyncio.Event,
     ) -> None:
         """`settled` is set while the group's assignment is known to be current."""
         self._node, self._connections, self._control = node, connections, control
-        self._topics, self._settled = Topics.of(node.settings), settled
+        self._fetcher, self._topics, self._settled = fetcher, Topics.of(node.settings), settled
         self._source, self._problem = TopicPartition(node.settings.topic, partition), f"partition {partition}"
         self._shard: Shard | None = None
         self._save_now = asyncio.Event()
-        node.problems[self._problem] = "loading its state"
+        node.readiness.report(self._problem, "loading its state")
 
     def confirm(self) -> None:
         """Commit soon. Only a commit shows whether another instance has fenced this one."""
@@ -66,37 +73,31 @@ class Owner:
                     problem = f"its state in {self._topics.state} is damaged: {damage.exceptions[0]}"
                 except* (StoreLost, *FAILURES) as failures:
                     problem = problem or describe(failures.exceptions[0])
-                node.problems[self._problem] = problem
+                node.readiness.report(self._problem, problem)
                 event(logging.ERROR, "cannot serve a partition", partition=partition, reason=problem)
                 await asyncio.sleep(pause)
         finally:
-            node.problems.pop(self._problem, None)
+            node.readiness.clear(self._problem)
             node.withdraw(partition)
 
     async def _own(self) -> None:
         node, partition, group = self._node, self._source.partition, self._node.settings.group_id
-        async with (
-            self._connections.producer(
-                transactional_id=f"{group}.{partition}", **PRODUCER_OPTIONS
-            ) as producer,
-            self._connections.consumer(max_partition_fetch_bytes=4 * 2**20) as consumer,
-            self._connections.consumer(max_partition_fetch_bytes=1) as checker,  # one batch a fetch
-        ):
+        async with self._connections.producer(
+            transactional_id=f"{group}.{partition}", **PRODUCER_OPTIONS
+        ) as producer:
             store = KafkaStore(producer, self._topics, group, partition)
-            stored = await store.load(consumer, await store.claim(self._control.announcement(partition)))
-            shard = Shard(node.new_engine(partition), store, f"topic {self._source.topic}", node)
-            consumer.assign([self._source])
-            first, end = await self._bounds(consumer)
+            stored = await store.load(self._fetcher, await store.claim(self._control.announcement(partition)))
+            shard = node.new_shard(partition, store, f"topic {self._source.topic}")
+            first, end = await self._fetcher.bounds(self._source)
             start = None if stored else await self._first_position(first)
             await shard.restore(stored, end)
             if start is not None:
                 await shard.jump(start)
-            await self._reconcile(consumer, shard, shard.last_record)
             self._shard = shard
             try:
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self._save_regularly(shard))
-                    tasks.create_task(self._read(consumer, checker, shard))
+                    tasks.create_task(self._read(shard))
             except* (StoreLost, *FAILURES) as failures:
                 # Before the clients close, which can take seconds.
                 if failures.subgroup(Fenced):
@@ -104,14 +105,6 @@ class Owner:
                 raise
             finally:
                 shard.lost, self._shard = shard.lost or StoreLost("the partition is changing hands"), None
-
-    async def _bounds(self, consumer: Any) -> tuple[int, int]:
-        async with asyncio.timeout(REQUEST_SECONDS):
-            first, end = (
-                await consumer.beginning_offsets([self._source]),
-                await consumer.end_offsets([self._source]),
-            )
-        return first[self._source], end[self._source]
 
     async def _first_position(self, first: int) -> int:
         """Where a partition with no state starts: at an offset that an operator set, or at the beginning."""
@@ -127,31 +120,15 @@ class Owner:
             )
         return max(int(offset), first)
 
-    async def _is_other_record(self, consumer: Any, mark: Mark) -> bool:
-        consumer.seek(self._source, mark.offset)
-        async with asyncio.timeout(REQUEST_SECONDS):
-            while await consumer.position(self._source) == mark.offset:
-                for record in (await consumer.getmany(timeout_ms=100, max_records=1)).get(self._source, []):
-                    return bool(record.offset == mark.offset and Mark.of(record) != mark)
-        return False
+    async def _is_other_record(self, mark: Mark) -> bool:
+        record = await self._fetcher.record_at(self._source, mark.offset)
+        return record is not None and Mark.of(record) != mark
 
-    async def _was_replaced(self, checker: Any, mark: Mark) -> bool:
-        """On a connection of its own, since the reader's is held by a fetch that waits for more input."""
-        checker.assign([self._source])
-        try:
-            return await self._is_other_record(checker, mark)
-        except OffsetOutOfRangeError:  # it has expired
-            return False
-        finally:
-            checker.unsubscribe()
-
-    async def _reconcile(self, consumer: Any, shard: Shard, mark: Mark | None) -> None:
-        """Seek to the shard's position, or move the shard if the topic no longer has that place."""
+    async def _reconcile(self, shard: Shard, mark: Mark | None) -> None:
+        """Move the shard if the topic no longer has its place."""
         metrics, where = self._node.metrics, {"partition": shard.partition, "position": shard.position}
-        first, end = await self._bounds(consumer)
-        if shard.position > end or (
-            mark and first <= mark.offset < end and await self._is_other_record(consumer, mark)
-        ):
+        first, end = await self._fetcher.bounds(self._source)
+        if shard.position > end or (mark and await self._is_other_record(mark)):
             metrics.input_faults.labels("topic_recreated").inc()
             event(logging.ERROR, "the input was recreated or truncated; reading it from its start", **where)
             await shard.jump(first)
@@ -160,42 +137,41 @@ class Owner:
             metrics.expired_records.inc(first - shard.position)
             event(logging.ERROR, "input expired before it was read", lost=first - shard.position, **where)
             await shard.jump(first)
-        consumer.seek(self._source, shard.position)
 
-    async def _read(self, consumer: Any, checker: Any, shard: Shard) -> None:
-        node, source = self._node, self._source
-        started = checked_at = time.monotonic()
-        mark = shard.last_record
+    async def _read(self, shard: Shard) -> None:
+        hidden_until, mark = time.monotonic() + _HIDDEN_REPLAY_SECONDS, None
         while True:
-            replayed = not shard.replaying or time.monotonic() - started > _HIDDEN_REPLAY_SECONDS
-            if replayed and node.shards.get(shard.partition) is not shard:
+            await self._reconcile(shard, mark or shard.last_record)
+            with self._fetcher.reading(self._source, shard.position) as reader:
+                try:
+                    mark = await self._follow(reader, shard, hidden_until)
+                except OffsetOutOfRangeError:
+                    mark = None
+
+    async def _follow(self, reader: Reader, shard: Shard, hidden_until: float) -> Mark:
+        """Apply records until the topic turns out to be another. Gives the record that shows it."""
+        node, mark, checked_at = self._node, shard.last_record, time.monotonic()
+        while True:
+            if not node.partitions.is_served(shard) and (
+                not shard.replaying or time.monotonic() > hidden_until
+            ):
                 node.serve(shard)
-                node.problems.pop(self._problem, None)
-            try:
-                records = (await consumer.getmany(timeout_ms=250, max_records=_RECORDS_PER_POLL)).get(
-                    source, []
-                )
-                # Fetches name a topic and an offset, so they would not notice a new topic that is as long.
-                if records and mark and time.monotonic() - checked_at > _IDENTITY_CHECK_SECONDS:
-                    if await self._was_replaced(checker, mark):
-                        await self._reconcile(consumer, shard, mark)
-                        mark = shard.last_record
-                        continue
-                    mark, checked_at = shard.last_record, time.monotonic()
-            except OffsetOutOfRangeError:
-                await self._reconcile(consumer, shard, shard.last_record)
-                mark = shard.last_record
-                continue
-            position, end = await consumer.position(source), consumer.last_stable_offset(source) or 0
-            for part in slices(records):  # one poll can hold millions of ticks
+                node.readiness.clear(self._problem)
+            node.partitions.note_lag(shard.partition, max(reader.high_watermark - shard.position, 0))
+            records = await reader.read()
+            # Fetches name a topic and an offset, so they would not notice a new topic that is as long.
+            if records and mark and time.monotonic() - checked_at > _IDENTITY_CHECK_SECONDS:
+                if await self._is_other_record(mark):
+                    return mark
+                mark, checked_at = shard.last_record, time.monotonic()
+            for part in slices(records):  # one read can hold millions of ticks
                 await shard.ingest_slice(part)
                 if shard.must_save:
                     await node.checkpoint(shard)
-                if shard.position < end:
+                if shard.position < reader.stable_end:
                     await give_way()
-            await shard.ingest([], position)
+            await shard.ingest([], reader.position)
             mark = mark or shard.last_record
-            node.lag[shard.partition] = max((consumer.last_stable_offset(source) or 0) - shard.position, 0)
 
     async def _save_regularly(self, shard: Shard) -> None:
         while True:

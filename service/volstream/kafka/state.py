@@ -12,11 +12,12 @@ from aiokafka import TopicPartition
 from aiokafka.errors import InvalidProducerEpoch, ProducerFenced
 
 from volstream.engine.snapshot import Write
+from volstream.feeds.decode import Rejection
 from volstream.kafka.connection import REQUEST_SECONDS, describe
+from volstream.kafka.fetching import Fetcher
 from volstream.kafka.topics import Topics
 from volstream.store.records import StoreLost, seal
-from volstream.ticks.decode import Rejection
-from volstream.turns import Pacer
+from volstream.timeslices import Pacer
 
 COMMITTED_BY = "volstream"
 """The metadata of the offsets that are committed with a snapshot."""
@@ -44,6 +45,8 @@ _Messages = dict[TopicPartition, Sequence[_Message]]
 
 
 class KafkaStore:
+    """The `Store` of one partition. Each commit is a transaction of `producer`."""
+
     def __init__(self, producer: Any, topics: Topics, group: str, partition: int) -> None:
         self._producer, self._topics, self._group, self._partition = producer, topics, group, partition
         self._state = TopicPartition(topics.state, partition)
@@ -92,22 +95,20 @@ class KafkaStore:
         written, _ = await self._transact({self._state: [marker], control: [_Message(*announcement)]})
         return int(written.offset)
 
-    async def load(self, consumer: Any, until: int) -> dict[bytes, bytes]:
-        source = self._state
-        consumer.assign([source])
+    async def load(self, fetcher: Fetcher, until: int) -> dict[bytes, bytes]:
+        """The latest value of each key, up to the offset that `claim` gave."""
         stored: dict[bytes, bytes] = {}
+        position, _ = await fetcher.bounds(self._state)
         async with asyncio.timeout(REQUEST_SECONDS) as deadline:
-            await consumer.seek_to_beginning(source)
-            position = 0
             while position <= until:
-                for record in (await consumer.getmany(timeout_ms=100)).get(source, []):
-                    if record.value is None:
-                        stored.pop(record.key, None)
-                    else:
-                        stored[record.key] = record.value
-                if position != (position := await consumer.position(source)):
+                for batch in (await fetcher.fetch_now(self._state, position)).batches:
+                    for record in batch.records(position):
+                        if record.value is None:
+                            stored.pop(record.key or b"", None)
+                        else:
+                            stored[record.key or b""] = record.value
+                    position = max(position, batch.next_offset)
                     deadline.reschedule(asyncio.get_running_loop().time() + REQUEST_SECONDS)
-                await asyncio.sleep(0)
         stored.pop(_CLAIM, None)
         return stored
 

@@ -6,7 +6,7 @@ import sys
 import time
 from typing import Any
 
-from volstream.ticks.times import to_text
+from volstream.feeds.times import to_text
 
 _logger = logging.getLogger("volstream")
 _LINES_PER_EVENT, _PERIOD_SECONDS = 20, 10.0

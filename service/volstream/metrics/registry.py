@@ -5,7 +5,7 @@ from collections import Counter as Tally
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -104,9 +104,6 @@ class Metrics:
             f"volstream_{name}_seconds", description, labels, buckets=_SECONDS, registry=self.registry
         )
 
-    def gauge(self, name: str, description: str) -> Gauge:
-        return Gauge(f"volstream_{name}", description, registry=self.registry)
-
     def observe(self, batch: Batch) -> None:
         self._records.inc(len(batch.records))
         self._batch_seconds.observe(batch.seconds)
@@ -117,6 +114,6 @@ class Metrics:
         for estimates in batch.outcome.estimates:
             self._ticks.inc(len(estimates))
             pit = estimates["pit"]
-            scored = pit == pit
+            scored = ~np.isnan(pit)
             self._pit.observe(pit[scored])
             self._ess.observe(estimates["ess"][scored])

@@ -12,7 +12,7 @@ from volkernels.filters.bank import filter_series
 from volkernels.likelihood.smoothing import smooth
 from volkernels.models import get_model
 from volkernels.simd.counter import stream_key
-from volstream.engine.ledger import SERVED
+from volstream.engine.latest import SERVED
 from volstream.offline.fitting import parameters_for
 from volstream.offline.inputs import Observed
 from volstream.offline.results import PathResult

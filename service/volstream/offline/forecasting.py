@@ -95,7 +95,8 @@ def forecast(
     )
     if design is not None:
         outlook = Outlook(
-            outlook.units, *chosen.regressors.effects(chosen.regressors.coefficients(checked), design[size:])
+            outlook.seasonals,
+            *chosen.regressors.effects(chosen.regressors.coefficients(checked), design[size:]),
         )
     law = predict(chosen, checked, bank.particles(0), outlook, generator(key, size))
     return Forecast(model, horizon, law.mean, law.sd, law)

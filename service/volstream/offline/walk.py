@@ -1,17 +1,18 @@
 """Walks one series through the daemon's own engine and refit policy. A refit takes no time here."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
-from volkernels.arrays import Records
-from volkernels.likelihood.space import CannotFit
+from volkernels.arrays import Records, joined
 from volstream.engine.assets import Asset, Suspect
 from volstream.engine.engine import Engine
-from volstream.engine.inputs import Adopt, Tick
+from volstream.engine.inputs import Fit, Tick
 from volstream.engine.verdicts import RETRACTED
+from volstream.feeds.fields import add_extras
 from volstream.offline.inputs import Observed
+from volstream.refit.attempt import refit_now
+from volstream.refit.schedule import Schedule
 from volstream.settings import Settings
 
 Progress = Callable[[float], None]
@@ -22,6 +23,8 @@ _AFTER_ALL = 2**63 - 1
 
 
 class Walk(NamedTuple):
+    """What the engine made of a series."""
+
     estimates: Records
     """One for each return. After a refit, the volatility and the next one are as served from then on."""
     asset: Asset
@@ -30,58 +33,39 @@ class Walk(NamedTuple):
     declined: int
 
 
-def _ticks(observed: Observed, name: str, rows: slice) -> list[Tick]:
-    values = observed.returns[rows].tolist()
-    stamps = [None] * len(values) if observed.times is None else observed.times[rows].tolist()
-    ticks = [
-        Tick(name, stamp, y, False, 0 if stamp is None else _AFTER_ALL)
-        for y, stamp in zip(values, stamps, strict=True)
-    ]
-    for tick, row in zip(
-        ticks,
-        zip(*(column[rows].tolist() for column in observed.carried.values()), strict=True),
-        strict=False,
-    ):
-        tick.extras = dict(zip(observed.carried, row, strict=True))
-    return ticks
-
-
-def _refit(engine: Engine, asset: Asset) -> bool:
-    scored, error = int(asset.state["scored"]), ""
-    try:
-        engine.execute(Adopt(asset.name, asset.basis, engine.refit_job(asset).run()))
-    except CannotFit as declined:
-        error = str(declined)
-    engine.note_refit(asset, scored, error)
-    return not error
+def _ticks(observed: Observed, name: str) -> Iterator[Tick]:
+    count = len(observed.returns)
+    stamps = [None] * count if observed.times is None else observed.times.tolist()
+    columns = {column: values.tolist() for column, values in observed.carried.items()}
+    for row, (stamp, value) in enumerate(zip(stamps, observed.returns.tolist(), strict=True)):
+        tick = Tick(name, stamp, value, False, 0 if stamp is None else _AFTER_ALL)
+        if columns:
+            add_extras(tick, None, None, {column: values[row] for column, values in columns.items()})
+        yield tick
 
 
 def walk(
     observed: Observed, settings: Settings, name: str = "series", progress: Progress | None = None
 ) -> Walk:
-    engine, parts, suspects, adopted = Engine(settings), [], dict[int, Suspect](), []
+    """Feed a series to an engine with these settings, as the asset `name`."""
+    engine, schedule, ticks = Engine(settings), Schedule(settings), _ticks(observed, name)
     observed.check_for(engine.rules.for_asset(name).model)
+    parts, suspects, adopted = [], dict[int, Suspect](), []
     step = _STEP if settings.refit else 100_000
     for first in range(0, len(observed.returns), step):
-        outcome = engine.apply(_ticks(observed, name, slice(first, first + step)), 0.0)
-        if outcome.refused:
-            raise ValueError(
-                f"the daemon would refuse a tick as {outcome.refused[0][1].reason}: {outcome.refused[0][1]}"
-            )
+        outcome = engine.apply(itertools.islice(ticks, step), 0.0)
+        for _, refusal in outcome.refused:
+            raise ValueError(f"the daemon would refuse a tick as {refusal.reason}: {refusal}")
         parts += outcome.estimates
         suspects |= {suspect.count: suspect for asset, _ in outcome.suspects for suspect in asset.suspects}
-        for asset, _ in outcome.due:
-            adopted.append(_refit(engine, asset))
+        for asset, _ in schedule.due(engine, outcome):
+            adopted.append(isinstance(refit_now(engine, asset), Fit))
+            schedule.finished(asset)
             # The list is of what the filter acted on at the time, and of what fits retracted later.
             suspects |= {one.count: one for one in asset.suspects if one.verdict in RETRACTED}
             for field in ("volatility", "low", "high", "next_volatility"):
-                parts[-1][field][-1] = asset.ledger[field]
+                parts[-1][field][-1] = asset.latest[field]
             if progress:
                 progress(first / len(observed.returns))
-    return Walk(
-        np.concatenate(parts),
-        engine.assets[name],
-        [suspects[count] for count in sorted(suspects)],
-        sum(adopted),
-        adopted.count(False),
-    )
+    listed = [suspects[count] for count in sorted(suspects)]
+    return Walk(joined(parts), engine.assets[name], listed, sum(adopted), adopted.count(False))

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from volkernels.diagnostics.residuals import FEWEST_RESIDUALS, autocorrelations
+from volstream.feeds.times import to_text
 from volstream.offline.checking import Diagnosis
 from volstream.offline.fitting import FitResult
 from volstream.report import axes, charts, markup, words
 from volstream.report.analysis import Analysis
 from volstream.report.markup import figure, paragraph, section, table
-from volstream.ticks.times import to_text
 
 
 def _percent(value: float) -> str:

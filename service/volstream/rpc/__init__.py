@@ -1,1 +1,1 @@
-"""The gRPC services."""
+"""The gRPC port: a thin translation of `queries`."""

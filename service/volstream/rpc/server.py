@@ -9,15 +9,12 @@ from grpc_reflection.v1alpha import reflection
 from volstream import limits
 from volstream.access import Access
 from volstream.errors import CannotStart
-from volstream.node.node import Backend, Node
-from volstream.rpc.assets import AssetCalls
-from volstream.rpc.baskets import BasketCalls
+from volstream.metrics.registry import Metrics
+from volstream.queries.api import Queries
+from volstream.readiness import Readiness
 from volstream.rpc.calls import handlers
-from volstream.rpc.router import Router
-from volstream.rpc.watch import WatchCalls
 from volstream.settings import split_address
 from volstream.v1 import peer_pb2, service_pb2
-from volstream.workers.pool import Pool
 
 _SERVICE = service_pb2.DESCRIPTOR.services_by_name["VolatilityService"]
 _GRACE_SECONDS = 2.0
@@ -33,22 +30,13 @@ _OPTIONS = [
 
 
 class Server:
-    def __init__(self, node: Node, backend: Backend, router: Router, pool: Pool, access: Access) -> None:
-        self._access = access
-        self._node, self._server = node, grpc.aio.server(options=_OPTIONS)
-        self.assets, self.baskets = (
-            AssetCalls(node, backend, router, pool),
-            BasketCalls(node, backend, router, pool),
-        )
-        self.watch = WatchCalls(node, router, self.baskets)
-        self._health = health.aio.HealthServicer()
-        peer_service = peer_pb2.DESCRIPTOR.services_by_name["PeerService"]
-        self._server.add_generic_rpc_handlers(
-            [
-                handlers(_SERVICE, [self.assets, self.baskets, self.watch], node.metrics, access),
-                handlers(peer_service, [router.local], node.metrics, access),
-            ]
-        )
+    """Offers the queries to clients, and this instance's own partitions to its peers."""
+
+    def __init__(self, queries: Queries, readiness: Readiness, metrics: Metrics, access: Access) -> None:
+        self._queries, self._readiness, self._access = queries, readiness, access
+        self._server, self._health = grpc.aio.server(options=_OPTIONS), health.aio.HealthServicer()
+        services = _SERVICE, peer_pb2.DESCRIPTOR.services_by_name["PeerService"]
+        self._server.add_generic_rpc_handlers([handlers(one, queries, metrics, access) for one in services])
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         reflection.enable_server_reflection(
             [_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server
@@ -63,9 +51,8 @@ class Server:
         )
         return self._server.add_secure_port(address, credentials)
 
-    async def start(self) -> str:
+    async def start(self, address: str) -> str:
         """Gives the address, with the port that was bound."""
-        address = self._node.settings.grpc
         try:
             port = self._bind(address)
         except RuntimeError:
@@ -82,15 +69,15 @@ class Server:
             await self._health.set(service, states.SERVING if serving else states.NOT_SERVING)
 
     async def report_health(self) -> None:
+        """Keep the health service in step with the daemon's readiness, until cancelled."""
         while True:
-            serving = not self._node.problems
+            serving = not self._readiness.problems
             await self._report(serving=serving)
-            while serving != bool(self._node.problems):
+            while serving != bool(self._readiness.problems):
                 await asyncio.sleep(0.05)
 
     async def stop(self) -> None:
+        """End the streams, and give other calls a moment to finish."""
         await self._health.enter_graceful_shutdown()
-        self.watch.close()
+        self._queries.watch.close()
         await self._server.stop(_GRACE_SECONDS)
-        self.assets.close()
-        self.baskets.close()

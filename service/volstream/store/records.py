@@ -12,8 +12,10 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from volstream.engine.snapshot import Write
-from volstream.ticks.decode import Record, Rejection
+from volstream.engine.engine import Engine
+from volstream.engine.snapshot import Capture, Write
+from volstream.errors import Failure
+from volstream.feeds.decode import Record, Rejection
 
 FORMAT = 3
 """What is written. Every earlier format is still read."""
@@ -22,18 +24,24 @@ _HEADER = struct.Struct("<BI")
 
 
 class DamagedState(Exception):
-    pass
+    """What is stored is not whole, or not what it should be."""
 
 
-class NotCommitted(Exception):
+class NotCommitted(Failure):
     """Nothing was written, and a later commit may succeed."""
 
+    code = "RESOURCE_EXHAUSTED"
 
-class StoreLost(Exception):
+
+class StoreLost(Failure):
     """The commit's outcome is unknown, or another writer has taken over. The state must be loaded anew."""
+
+    code = "UNAVAILABLE"
 
 
 class Store(Protocol):
+    """Where a partition's snapshots and journal are kept."""
+
     async def commit(self, writes: list[Write], rejections: list[Rejection], position: int) -> None:
         """All or nothing. `position` is that of the snapshot that the store then holds."""
 
@@ -50,12 +58,14 @@ class Mark(Struct, frozen=True):
 
 
 class Manifest(Struct, frozen=True):
+    """Says which input a snapshot reflects, and which records belong to it."""
+
     source: str
     """Names the input: a topic, or the identity of an embedded log."""
     position: int = 0
     """The offset of the first input record that the snapshot does not reflect."""
     last_record: Mark | None = None
-    origins: int = 0
+    generations: int = msgspec.field(default=0, name="origins")
     records: int = 0
     checksum: int = 0
     """The sum of all other records' CRCs."""
@@ -138,3 +148,13 @@ class Inventory:
                 self._crcs.pop(key, None)
             else:
                 self._crcs[key] = crc
+
+
+def whole_snapshot(engine: Engine, source: str, position: int) -> list[Write]:
+    """All an engine's records, sealed and with their manifest, for a store that holds nothing else."""
+    unsaved, engine.unsaved = engine.unsaved, set(engine.assets)
+    writes = [(key, seal(key, value)) for key, value in Capture(engine, {}).writes() if value is not None]
+    engine.unsaved = unsaved
+    checksum = sum(_crc(sealed) for _, sealed in writes)
+    manifest = Manifest(source, position, None, engine.generations, len(writes), checksum)
+    return [*writes, (MANIFEST, seal(MANIFEST, msgspec.msgpack.encode(manifest)))]

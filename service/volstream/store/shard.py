@@ -34,13 +34,12 @@ from msgspec import Struct
 
 from volstream import limits
 from volstream.engine import snapshot
-from volstream.engine.engine import Engine, Outcome
-from volstream.engine.group import compile_kernels
+from volstream.engine.engine import Engine, Outcome, compile_kernels
 from volstream.engine.inputs import Command, Tick
 from volstream.errors import Unavailable
+from volstream.feeds.decode import Record, Rejection, decode, reject_tick
 from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, older_formats, seal
-from volstream.ticks.decode import Record, Rejection, decode, reject_tick
-from volstream.turns import Pacer, give_way, has_callers
+from volstream.timeslices import Pacer, give_way, has_callers
 
 _SLICE_BYTES = 6 * 1024
 """Input applied between two turns of the event loop: a millisecond or two of work."""
@@ -49,6 +48,8 @@ _SLICES_WITHOUT_CALLERS = 16
 
 
 class Entry(Struct):
+    """Of the journal: commands that took effect when the input was at `position`."""
+
     position: int
     commands: list[Command]
 
@@ -65,6 +66,8 @@ class Batch:
 
 
 class Observer(Protocol):
+    """Is told of each batch of input, and of each other change."""
+
     def ingested(self, shard: "Shard", batch: Batch) -> None: ...
 
     def changed(self, shard: "Shard", outcome: Outcome) -> None: ...
@@ -83,6 +86,11 @@ def slices(records: Sequence[Record]) -> Iterator[Sequence[Record]]:
 
 
 class Shard:
+    """One partition's engine with its position in the input, and the store that makes both durable.
+
+    `source` names the input, and `observer` is told of all that happens to the engine.
+    """
+
     def __init__(self, engine: Engine, store: Store, source: str, observer: Observer) -> None:
         self.engine, self.partition = engine, engine.partition
         self.position = 0
@@ -134,7 +142,7 @@ class Shard:
         values = await asyncio.to_thread(self._inventory.open, stored)
         manifest = self._inventory.manifest
         self.position, self.last_record = manifest.position, manifest.last_record
-        self.engine.origins = manifest.origins
+        self.engine.generations = manifest.generations
         pacer = Pacer()
         for name in snapshot.asset_names(values):
             self._saved[name] = snapshot.restore_asset(self.engine, name, values, outdated)
@@ -143,7 +151,7 @@ class Shard:
             self._next_entry = int(key[2:]) + 1
             self._to_replay.append((int(key[2:]), msgspec.msgpack.decode(values[key], type=Entry)))
         for group in list(self.engine.groups.values()):  # a stored model may be one that no rule names
-            await asyncio.to_thread(compile_kernels, group.model, self.engine.settings)
+            await asyncio.to_thread(compile_kernels, group.model)
         self._replay_until, self._backlog_end = 0 if is_new else input_end, input_end
         await self.ingest([], self.position)
 
@@ -255,7 +263,9 @@ class Shard:
                     names = capture.names
                     while capture.copy_more():
                         await pacer.step()
-                    manifest = Manifest(before.source, self.position, self.last_record, self.engine.origins)
+                    manifest = Manifest(
+                        before.source, self.position, self.last_record, self.engine.generations
+                    )
                     rejections, executed, ticks = self._rejections[:], self._executed[:], self._unsaved_ticks
                 writes: list[snapshot.Write] = [(_journal_key(number), None) for number in executed]
                 for key, value in capture.writes():

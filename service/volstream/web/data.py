@@ -1,4 +1,4 @@
-"""The JSON that the live page polls. An asset's or a basket's numbers come from the gRPC handlers."""
+"""The JSON that the live page polls. An asset's or a basket's numbers come from `queries`."""
 
 import asyncio
 import time
@@ -7,17 +7,15 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from grpc import StatusCode
 
 from volstream import limits
 from volstream.engine import health
-from volstream.errors import Exhausted, WrongState
-from volstream.node.node import Node
-from volstream.rpc.assets import AssetCalls
-from volstream.rpc.baskets import BasketCalls
-from volstream.rpc.calls import status_of
-from volstream.rpc.plain import to_plain
-from volstream.rpc.router import Router
+from volstream.errors import Exhausted, WrongState, status_of
+from volstream.queries.api import Queries
+from volstream.queries.plain import to_plain
+from volstream.readiness import Readiness
+from volstream.refit.refitter import Refitter
+from volstream.timeslices import READERS
 from volstream.v1 import service_pb2 as pb
 from volstream.web.server import Request, Response
 from volstream.web.table import Table
@@ -26,11 +24,11 @@ Query = dict[str, str]
 Document = dict[str, Any]
 _DRAWN_POINTS, _PIT_BINS = 500, 20
 _HTTP_CODES = {
-    StatusCode.INVALID_ARGUMENT: 400,
-    StatusCode.NOT_FOUND: 404,
-    StatusCode.FAILED_PRECONDITION: 409,
-    StatusCode.RESOURCE_EXHAUSTED: 429,
-    StatusCode.UNAVAILABLE: 503,
+    "INVALID_ARGUMENT": 400,
+    "NOT_FOUND": 404,
+    "FAILED_PRECONDITION": 409,
+    "RESOURCE_EXHAUSTED": 429,
+    "UNAVAILABLE": 503,
 }
 
 
@@ -48,9 +46,9 @@ def _columns(points: Iterable[Any], *fields: str) -> Document:
 
 
 class PageData:
-    def __init__(self, node: Node, router: Router, assets: AssetCalls, baskets: BasketCalls) -> None:
-        self._node, self._assets, self._baskets = node, assets, baskets
-        self._table = Table(node, router, baskets)
+    def __init__(self, queries: Queries, readiness: Readiness, refitter: Refitter) -> None:
+        self._queries, self._readiness, self._refitter = queries, readiness, refitter
+        self._table = Table(queries)
         self._in_progress = 0
         self.paths: dict[str, Callable[[Query], Awaitable[Document]]] = {
             "/data/table": self._rows,
@@ -75,16 +73,16 @@ class PageData:
 
     async def _rest(self, started: float) -> None:
         """Viewers draw on the subscribers' share of the event loop."""
-        await asyncio.sleep(min(self._node.hub.pause_after(time.perf_counter() - started), 2.0))
+        await asyncio.sleep(min(READERS.rest_after(time.perf_counter() - started), 2.0))
 
     def _daemon(self) -> Document:
-        node = self._node
+        partitions = self._queries.context.partitions
         return {
-            "problems": node.problems.copy(),
-            "lag": sum(node.lag.values()),
-            "refit_queue": len(node.refits),
-            "refitting": len(node.refitting),
-            "partitions": [len(node.shards), len(node.partitions)],
+            "problems": dict(self._readiness.problems),
+            "lag": sum(partitions.lag.values()),
+            "refit_queue": self._refitter.waiting,
+            "refitting": self._refitter.under_way,
+            "partitions": [len(partitions.served), partitions.count],
         }
 
     async def _rows(self, query: Query) -> Document:
@@ -105,13 +103,13 @@ class PageData:
         return document
 
     async def _asset(self, query: Query) -> Document:
-        name, calls = query.get("name", ""), self._assets
-        model = await calls.GetModel(pb.GetModelRequest(asset=name), None)
+        name, calls = query.get("name", ""), self._queries.assets
+        model = await calls.GetModel(pb.GetModelRequest(asset=name))
         try:
-            forecast = to_plain(await calls.GetForecast(pb.GetForecastRequest(asset=name), None))
+            forecast = to_plain(await calls.GetForecast(pb.GetForecastRequest(asset=name)))
         except WrongState:  # it has no scale yet
             forecast = None
-        points = (await calls.GetHistory(pb.GetHistoryRequest(asset=name, limit=_DRAWN_POINTS), None)).points
+        points = (await calls.GetHistory(pb.GetHistoryRequest(asset=name, limit=_DRAWN_POINTS))).points
         started = time.perf_counter()
         pits = [point.pit for point in points if point.HasField("pit")]
         history = _columns(points, "volatility", "volatility_low", "volatility_high")
@@ -126,7 +124,7 @@ class PageData:
 
     async def _basket(self, query: Query) -> Document:
         request = pb.GetBasketRequest(basket=query.get("name", ""), history_limit=_DRAWN_POINTS)
-        reply = await self._baskets.GetBasket(request, None)
+        reply = await self._queries.baskets.GetBasket(request)
         started = time.perf_counter()
         members = sorted(reply.estimate.members, key=lambda member: -abs(member.volatility_contribution))
         document = {

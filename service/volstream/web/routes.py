@@ -6,7 +6,8 @@ from importlib import resources
 from prometheus_client import generate_latest
 
 from volstream.access import Access, Denied, Right, Unauthenticated, bearer
-from volstream.node.node import Node
+from volstream.metrics.registry import Metrics
+from volstream.readiness import Readiness
 from volstream.web.data import PageData
 from volstream.web.server import Request, Response
 
@@ -33,8 +34,8 @@ def _token(authorization: str) -> str | None:
 
 
 class Routes:
-    def __init__(self, node: Node, access: Access, data: PageData) -> None:
-        self._node, self._access, self._data = node, access, data
+    def __init__(self, readiness: Readiness, metrics: Metrics, access: Access, data: PageData) -> None:
+        self._problems, self._metrics, self._access, self._data = readiness.problems, metrics, access, data
         folder = resources.files("volstream.web") / "static"
         self._files = {
             path: Response(200, (folder / name).read_bytes(), f"{kind}; charset=utf-8", _POLICY)
@@ -54,9 +55,9 @@ class Routes:
 
     def _readiness(self, *, with_reasons: bool) -> Response:
         """The reasons name brokers and topics, which are not for strangers."""
-        if not self._node.problems:
+        if not self._problems:
             return Response(200, b"ready\n")
-        reasons = "".join(f"{part}: {problem}\n" for part, problem in self._node.problems.items())
+        reasons = "".join(f"{part}: {problem}\n" for part, problem in self._problems.items())
         return Response(503, reasons.encode() if with_reasons else b"not ready\n")
 
     async def __call__(self, request: Request) -> Response:
@@ -69,7 +70,7 @@ class Routes:
             case _ if refusal is not None:
                 return refusal
             case "/metrics":
-                text = generate_latest(self._node.metrics.registry)
+                text = generate_latest(self._metrics.registry)
                 return Response(200, text, "text/plain; version=0.0.4; charset=utf-8")
             case path if path in self._data.paths:
                 return await self._data.answer(request)

@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 
 from volstream.engine import health
 from volstream.errors import Exhausted, NotFound, Unavailable
-from volstream.node.node import Node
-from volstream.rpc import messages
-from volstream.rpc.baskets import BasketCalls
-from volstream.rpc.router import Router
+from volstream.queries import messages
+from volstream.queries.api import Queries
 from volstream.v1.estimates_pb2 import Estimate
 
 STATUSES = {status.value: status.name.lower() for status in health.Status}
@@ -53,8 +51,8 @@ def _remote_row(one: Estimate) -> Row:
 
 
 class Table:
-    def __init__(self, node: Node, router: Router, baskets: BasketCalls) -> None:
-        self._node, self._router, self._basket_calls = node, router, baskets
+    def __init__(self, queries: Queries) -> None:
+        self._queries, self._context = queries, queries.context
         self._rows: list[Row] = []
         self._baskets: dict[str, Row] = {}
         """The least recently refreshed comes first."""
@@ -76,25 +74,25 @@ class Table:
     def _local_rows(self) -> list[Row]:
         """Straight from the engine's arrays, with no message for each asset."""
         rows = []
-        for group, slots, flags in self._node.flags():
-            ledger = group.ledger[["volatility", "next_volatility", "count", "time"]][slots].tolist()
-            columns = group.named(slots), health.statuses(flags).tolist(), flags.tolist(), ledger
+        for group, slots, flags in self._context.partitions.flags():
+            served = group.latest[["volatility", "next_volatility", "count", "time"]][slots].tolist()
+            columns = group.named(slots), health.statuses(flags).tolist(), flags.tolist(), served
             rows += [
-                Row(asset.name, "asset", status, flag, *numbers)
-                for asset, status, flag, numbers in zip(*columns, strict=True)
+                Row(name, "asset", status, flag, *numbers)
+                for name, status, flag, numbers in zip(*columns, strict=True)
             ]
         return rows
 
     async def _refresh_baskets(self) -> None:
-        defined = self._node.baskets()
+        defined = self._context.catalogue.all
         new = {name: Row(name, "basket", 0, 0, 0.0, 0.0, 0, 0) for name in defined.keys() - self._baskets}
         self._baskets = new | {name: row for name, row in self._baskets.items() if name in defined}
         for name in list(self._baskets)[:_BASKETS_PER_ROUND]:
             self._baskets[name] = self._baskets.pop(name)
             with contextlib.suppress(NotFound, Unavailable, Exhausted):
-                keeper = self._basket_calls.keeper(name)
-                view = await keeper.view(patience=0, max_age=_FRESH_SECONDS)
-                one = messages.basket_estimate(keeper.basket, view, with_members=False)
+                updater = self._queries.baskets.updater(name)
+                view = await updater.view(patience=0, max_age=_FRESH_SECONDS)
+                one = messages.basket_estimate(updater.basket, view, with_members=False)
                 numbers = one.average_volatility, one.next_average_volatility, one.count, one.time_unix_nanos
                 self._baskets[name] = Row(name, "basket", one.status, 0, *numbers)
 
@@ -105,7 +103,7 @@ class Table:
             started = time.perf_counter()
             rows, self.gap = self._local_rows(), ""
             try:
-                async for estimates in self._router.elsewhere():
+                async for estimates in self._context.router.elsewhere():
                     rows += map(_remote_row, estimates)
             except Unavailable as error:
                 self.gap = str(error)

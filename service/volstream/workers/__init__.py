@@ -1,1 +1,1 @@
-"""Background processes that re-estimate parameters."""
+"""Where work goes that is too long for the event loop: threads, and worker processes."""

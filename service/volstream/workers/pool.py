@@ -10,11 +10,9 @@ from collections.abc import AsyncIterator, Callable
 import msgspec
 
 from volstream import limits
-from volstream.baskets.estimation import BasketJob
-from volstream.engine.refits import SmoothingJob
 from volstream.errors import Exhausted, Unavailable
 from volstream.metrics.logs import event
-from volstream.workers.jobs import LENGTH, Job, Reply
+from volstream.workers.protocol import LENGTH, Reply
 
 _START_SECONDS = 600.0  # a first start compiles
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -34,10 +32,12 @@ def _give_idle_priority(pid: int) -> None:
 
 
 class WorkerLost(Exception):
-    pass
+    """A worker died or hung, and has been stopped."""
 
 
 class Worker:
+    """One process, which compiles for `models` at its start. A job may take `timeout` seconds."""
+
     def __init__(
         self,
         models: list[str],
@@ -58,7 +58,7 @@ class Worker:
             # Not a fork, which is unsafe once gRPC has threads. Its own process group spares it the
             # terminal's Ctrl-C. In a session of its own, Linux would ignore its low priority.
             self._process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", "volstream.workers.process", *self._models),
+                *(sys.executable, "-P", "-m", "volstream.worker_process", *self._models),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 env=os.environ | _ONE_THREAD,
@@ -69,7 +69,7 @@ class Worker:
                 _give_idle_priority(self._process.pid)
             event(logging.INFO, "a worker is ready", pid=self._process.pid)
 
-    async def run(self, job: Job) -> Reply:
+    async def run(self, job: msgspec.Struct) -> Reply:
         await self.start()
         return await self._exchange(msgspec.msgpack.encode(job), self._timeout)
 
@@ -107,6 +107,8 @@ class Worker:
 
 
 class Pool:
+    """`size` workers, which refits and callers take in turn."""
+
     def __init__(
         self,
         size: int,
@@ -133,7 +135,7 @@ class Pool:
             finally:
                 self._idle.append(worker)
 
-    async def answer(self, job: BasketJob | SmoothingJob) -> bytes:
+    async def answer(self, job: msgspec.Struct) -> bytes:
         """For a caller that waits. It goes behind at most one refit for each worker."""
         if self._callers >= limits.QUEUED_COMPUTATIONS:
             raise Exhausted(f"{limits.QUEUED_COMPUTATIONS} calls are waiting for a worker already")

@@ -1,0 +1,174 @@
+"""The API's calls as ordinary methods. `Client` sends them to a daemon, and `Stream` answers them itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self, cast
+
+from volstream.client import requests
+from volstream.v1 import service_pb2 as pb
+from volstream.v1.estimates_pb2 import Estimate
+
+
+class Methods(ABC):
+    """Each method builds a request and passes it to `call`. It returns the API's message, which the files in
+    `proto/` describe, and raises `grpc.RpcError`.
+    """
+
+    @abstractmethod
+    def call(self, method: str, request: Any) -> Any:
+        """Any unary call, by its name in the API."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of the connection or the files."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def publish(self, ticks: Iterable[requests.TickLike]) -> pb.PublishResponse:
+        """Apply ticks, and return once they are applied. A daemon has made them durable by then.
+
+        Args:
+            ticks: `Tick` messages, or mappings such as `{"asset": "SPX", "time": "2024-01-02", "return":
+            -0.0123}`.
+                A return is a log return, where 0.01 is one percent; a "price" may take its place.
+
+        Returns:
+            How many were `accepted`, and how many `rejected`, by reason.
+        """
+        total = pb.PublishResponse()
+        for request in requests.publish(ticks):
+            requests.add_receipt(total, self.call("Publish", request))
+        return total
+
+    def get(self, asset: str) -> Estimate:
+        """One asset's latest estimate. Its volatilities are standard deviations per period."""
+        return self.get_volatility(asset).estimates[0]
+
+    def get_volatility(self, assets: str | Iterable[str]) -> pb.GetVolatilityResponse:
+        """The latest estimates of up to 5,000 assets, in the order asked, and the names `not_found`."""
+        request = pb.GetVolatilityRequest(assets=requests.names(assets))
+        return cast(pb.GetVolatilityResponse, self.call("GetVolatility", request))
+
+    def list_assets(self, status: str | None = None, warning: str | None = None) -> list[Estimate]:
+        """Every asset's estimate, by name.
+
+        Args:
+            status: Only those with this status: "warming_up", "live", "stale" or "degraded".
+            warning: Only those with this warning, by its code, such as "flat".
+        """
+        request, estimates = requests.list_assets(status, warning), list[Estimate]()
+        while True:
+            page = self.call("ListAssets", request)
+            estimates += page.estimates
+            if not page.next_page_token:
+                return estimates
+            request.page_token = page.next_page_token
+
+    def get_forecast(
+        self,
+        asset: str,
+        horizon: int = 1,
+        *,
+        quantile_levels: Sequence[float] = (),
+        risk_levels: Sequence[float] = (),
+        points: Sequence[float] = (),
+        grid_size: int | None = None,
+    ) -> pb.GetForecastResponse:
+        """The distribution of an asset's log return, summed over a horizon.
+
+        Args:
+            asset: Its name.
+            horizon: In periods, from 1 to 10,000.
+            quantile_levels: Probabilities. By default seven, from 0.01 to 0.99.
+            risk_levels: Tail probabilities for value at risk and expected shortfall. By default 0.01 and
+            0.05.
+            points: Returns at which to give the density and the distribution function.
+            grid_size: With no `points`, how many even steps to take instead. By default 101.
+        """
+        request = requests.forecast(asset, horizon, quantile_levels, risk_levels, points, grid_size)
+        return cast(pb.GetForecastResponse, self.call("GetForecast", request))
+
+    def get_history(self, asset: str, limit: int = 0, *, smooth: bool = False) -> pb.GetHistoryResponse:
+        """An asset's recent ticks, oldest first, with what was served after each.
+
+        Args:
+            asset: Its name.
+            limit: How many of the latest. 0 means the whole window.
+            smooth: Whether to add each tick's volatility given the later ticks too.
+        """
+        return cast(
+            pb.GetHistoryResponse,
+            self.call("GetHistory", pb.GetHistoryRequest(asset=asset, limit=limit, smooth=smooth)),
+        )
+
+    def get_model(self, asset: str) -> pb.GetModelResponse:
+        """An asset's parameters and their versions, tests of its residuals, and its suspect ticks."""
+        return cast(pb.GetModelResponse, self.call("GetModel", pb.GetModelRequest(asset=asset)))
+
+    def get_basket(self, basket: str, history_limit: int = 0, horizon: int = 1) -> pb.GetBasketResponse:
+        """A basket's average volatility and the risk of its portfolio.
+
+        Args:
+            basket: Its name.
+            history_limit: How many of the latest periods to add as history.
+            horizon: Of `forecast_average_volatility`, in periods.
+        """
+        request = pb.GetBasketRequest(basket=basket, history_limit=history_limit, horizon=horizon)
+        return cast(pb.GetBasketResponse, self.call("GetBasket", request))
+
+    def list_baskets(self) -> list[pb.BasketDefinition]:
+        """Every basket's definition, by name."""
+        request, baskets = pb.ListBasketsRequest(), list[pb.BasketDefinition]()
+        while True:
+            page = self.call("ListBaskets", request)
+            baskets += page.baskets
+            if not page.next_page_token:
+                return baskets
+            request.page_token = page.next_page_token
+
+    def put_basket(
+        self, name: str, members: Iterable[str] | Mapping[str, float], period_seconds: float = 0.0
+    ) -> None:
+        """Create or replace a basket.
+
+        Args:
+            name: The basket's.
+            members: Names of known assets, for equal weights, or a mapping of names to weights. Negative is
+            short.
+            period_seconds: The length of a period. 0 means the usual time between the members' ticks.
+        """
+        self.call("PutBasket", requests.put_basket(name, members, period_seconds))
+
+    def delete_basket(self, name: str) -> None:
+        """Forget a basket that was defined at run time."""
+        self.call("DeleteBasket", pb.DeleteBasketRequest(basket=name))
+
+    def refit(self, asset: str) -> None:
+        """Ask for a refit of an asset. A daemon queues it, and does not wait for it."""
+        self.call("Refit", pb.RefitRequest(asset=asset))
+
+    def set_parameters(
+        self, asset: str, parameters: Mapping[str, float], pinned: Iterable[str] = ()
+    ) -> Estimate:
+        """Put parameters in force, and give the asset's estimate under them.
+
+        Args:
+            asset: Its name.
+            parameters: Values by name. Those left out keep theirs.
+            pinned: The names that refits must leave alone from now on. It replaces the earlier list.
+        """
+        request = pb.SetParametersRequest(asset=asset, parameters=parameters, pinned=requests.names(pinned))
+        reply: pb.SetParametersResponse = self.call("SetParameters", request)
+        return reply.estimate
+
+    def reset_asset(self, asset: str) -> None:
+        """Forget an asset's ticks and estimates. Its pinned parameters stay."""
+        self.call("ResetAsset", pb.ResetAssetRequest(asset=asset))
+
+    def delete_asset(self, asset: str, partition: int | None = None) -> None:
+        """Forget an asset. For one that is split, `partition` names the only copy to delete."""
+        self.call("DeleteAsset", pb.DeleteAssetRequest(asset=asset, partition=partition))

@@ -1,0 +1,1 @@
+"""Who owns which partition, and how to ask another instance of the group."""

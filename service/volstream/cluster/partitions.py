@@ -1,0 +1,98 @@
+"""Which partitions this instance serves, and what it knows of the others."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Set as AbstractSet
+
+from volkernels.arrays import Ints
+from volstream.engine import health
+from volstream.engine.assets import Asset
+from volstream.engine.group import Group
+from volstream.store.shard import Shard
+
+
+class Partitions:
+    """The back end keeps this up to date, and everything else reads it."""
+
+    def __init__(self) -> None:
+        self.own_address = ""
+        """Of this instance's gRPC server, as bound."""
+        self.count = 0
+        """Of the input's partitions. 0 until it is known."""
+        self._served: dict[int, Shard] = {}
+        self._owners: dict[int, str] = {}
+        self._lag: dict[int, int] = {}
+        self._splits: set[str] = set()
+        self._unchecked: set[str] = set()
+        self.served: Mapping[int, Shard] = self._served
+        """The partitions that are served here."""
+        self.owners: Mapping[int, str] = self._owners
+        """The addresses of the other instances, by partition."""
+        self.lag: Mapping[int, int] = self._lag
+        """Input offsets not yet applied, by partition."""
+        self.splits: AbstractSet[str] = self._splits
+        """Assets known to be on several partitions."""
+
+    def serve(self, shard: Shard) -> None:
+        """From now on, queries see the shard's assets."""
+        self._served[shard.partition] = shard
+
+    def withdraw(self, partition: int) -> bool:
+        """Says whether the partition was served."""
+        self._lag.pop(partition, None)
+        return self._served.pop(partition, None) is not None
+
+    def is_served(self, shard: Shard) -> bool:
+        """Whether this very shard is the one in service."""
+        return self._served.get(shard.partition) is shard
+
+    def note_lag(self, partition: int, offsets: int) -> None:
+        """Note how many input offsets wait."""
+        self._lag[partition] = offsets
+
+    def note_owner(self, partition: int, address: str | None) -> None:
+        """None means that no other instance has it."""
+        if address is None:
+            self._owners.pop(partition, None)
+        else:
+            self._owners[partition] = address
+
+    def note_split(self, name: str, *, is_split: bool) -> None:
+        """Note whether an asset is on several partitions."""
+        if is_split:
+            self._splits.add(name)
+        else:
+            self._splits.discard(name)
+
+    def note_new_assets(self, names: Iterable[str]) -> None:
+        """Another partition may hold these too."""
+        if self.count > 1:
+            self._unchecked.update(names)
+
+    def take_unchecked(self, most: int) -> list[str]:
+        """Assets to look for on other partitions. Give back with `note_new_assets` those left in doubt."""
+        self._unchecked.update(self._splits)
+        names = list(itertools.islice(self._unchecked, most))
+        self._unchecked.difference_update(names)
+        return names
+
+    def copies(self, name: str) -> list[tuple[Shard, Asset]]:
+        """The asset in each served partition that has it."""
+        return [
+            (shard, asset)
+            for shard in self._served.values()
+            if (asset := shard.engine.assets.get(name)) is not None
+        ]
+
+    def names(self) -> set[str]:
+        """Of all the assets that are served here."""
+        return set().union(*(shard.engine.assets for shard in self._served.values()))
+
+    def flags(self) -> Iterator[tuple[Group, Ints, Ints]]:
+        """Each group, with the slots and the flags of its assets."""
+        for engine in (shard.engine for shard in self._served.values()):
+            split = [engine.assets[name] for name in self._splits if name in engine.assets]
+            for group in engine.groups.values():
+                flags, slots = group.latest["flags"].copy(), group.occupied()
+                flags[[asset.slot for asset in split if asset.group is group]] |= health.SPLIT
+                yield group, slots, flags[slots]

@@ -1,0 +1,38 @@
+"""Between the API's `Tick` message and a tick's fields."""
+
+from typing import Any
+
+from volstream.engine.inputs import Refusal, Tick
+from volstream.feeds import fields
+from volstream.v1 import ticks_pb2
+
+
+def to_tick(message: ticks_pb2.Tick, asset: str, arrival: int, source: Any = None) -> Tick:
+    """`arrival` is in nanoseconds, and `source` the record that held the message. Raises a Refusal."""
+    # A field that is not 0 is present, and reading it is quicker than asking.
+    time = message.time_unix_nanos or (0 if message.HasField("time_unix_nanos") else None)
+    if value := message.log_return:
+        tick = fields.checked_tick(asset, time, value, False, arrival, source)
+    elif kind := message.WhichOneof("value"):
+        tick = fields.checked_tick(asset, time, getattr(message, kind), kind == "price", arrival, source)
+    else:
+        raise Refusal("bad_value", "the tick has neither log_return nor price")
+    if message.HasField("extras"):
+        fields.add_extras(tick, message.extras.high, message.extras.low, message.extras.regressors)
+    return tick
+
+
+def to_message(given: fields.Fields) -> ticks_pb2.Tick:
+    """Values travel unchecked, so that the daemon counts what it refuses. A bad time raises a Refusal."""
+    value, is_price = fields.chosen_value(given)
+    message = ticks_pb2.Tick(asset=given.asset or "", time_unix_nanos=fields.nanoseconds(given.time))
+    if is_price:
+        message.price = value
+    else:
+        message.log_return = value
+    if given.high or given.regressors:
+        regressors = {name: value for name, value in (given.regressors or {}).items() if value is not None}
+        message.extras.CopyFrom(
+            ticks_pb2.TickExtras(high=given.high or 0, low=given.low or 0, regressors=regressors)
+        )
+    return message

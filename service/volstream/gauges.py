@@ -1,0 +1,71 @@
+"""The series that are read off the node's state when Prometheus asks."""
+
+import time
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from volstream.engine import health
+from volstream.node import Node
+from volstream.queries.api import Queries
+
+
+def _gauge(name: str, description: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"volstream_{name}", description, value)
+
+
+def _labelled(name: str, description: str, label: str, values: Mapping[str, float]) -> Metric:
+    family = GaugeMetricFamily(f"volstream_{name}", description, labels=[label])
+    for text, value in values.items():
+        family.add_metric([text], value)
+    return family
+
+
+class Gauges(Collector):
+    """Has no state: it reads the node and the queries at each scrape."""
+
+    def __init__(self, node: Node, queries: Queries) -> None:
+        self._node, self._queries = node, queries
+
+    def collect(self) -> Iterator[Metric]:
+        """Every gauge."""
+        yield _gauge("subscribers", "Open Watch streams", len(self._queries.watch.open))
+        node, shards = self._node, self._node.partitions.served
+        yield _gauge("ready", "1 if the daemon has no problem to report", not node.readiness.problems)
+        if node.settings.kafka:
+            yield _gauge("broker_up", "1 if a broker answers", "broker" not in node.readiness.problems)
+        yield _gauge("partitions", "Input partitions served here", len(shards))
+        yield _labelled(
+            "lag_records",
+            "Input offsets not yet applied",
+            "partition",
+            {str(p): n for p, n in node.partitions.lag.items()},
+        )
+        ages = {str(partition): time.monotonic() - shard.saved_at for partition, shard in shards.items()}
+        yield _labelled(
+            "snapshot_age_seconds", "Since the stored state was last up to date", "partition", ages
+        )
+        yield _gauge("refit_queue", "Assets that wait for a refit", node.refitter.waiting)
+        yield _gauge("baskets", "Baskets defined", len(node.catalogue.all))
+        yield from self._assets()
+
+    def _assets(self) -> Iterator[Metric]:
+        node = self._node
+        flags = np.concatenate([np.empty(0, np.int64), *(flags for _, _, flags in node.partitions.flags())])
+        statuses = health.statuses(flags)
+        by_status = {status.name.lower(): int((statuses == status).sum()) for status in health.Status}
+        yield _labelled("assets", "Assets served here", "status", by_status)
+        by_warning = {code: int(np.count_nonzero(flags & flag)) for code, flag in health.CODES.items()}
+        yield _labelled("asset_warnings", "Assets that carry each warning", "warning", by_warning)
+        chosen = {
+            name: asset for name in node.settings.metric_assets for _, asset in node.partitions.copies(name)
+        }
+        for name, field in (
+            ("volatility", "volatility"),
+            ("next_volatility", "next_volatility"),
+            ("ticks", "count"),
+        ):
+            values = {text: float(asset.latest[field]) for text, asset in chosen.items()}
+            yield _labelled(f"asset_{name}", "Of each asset in metric_assets", "asset", values)

@@ -1,0 +1,1 @@
+"""The daemon's engine and queries in the caller's own process, with no event loop and no network."""

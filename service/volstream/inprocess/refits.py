@@ -1,0 +1,71 @@
+"""A stream's refits: in the caller's thread, or with the setting `workers` on threads of their own."""
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from volstream.engine.assets import Asset
+from volstream.engine.engine import Engine, Outcome
+from volstream.engine.inputs import Fit
+from volstream.refit.attempt import Attempt
+from volstream.refit.queue import RefitQueue
+from volstream.refit.schedule import Schedule
+
+
+class OwnRefits:
+    """Runs the daemon's schedule, queue and jobs for one engine. `announce` is told of each result."""
+
+    def __init__(self, engine: Engine, announce: Callable[[Outcome], None]) -> None:
+        self._engine, self._announce, self._schedule = engine, announce, Schedule(engine.settings)
+        self._workers = engine.settings.workers
+        self._threads = ThreadPoolExecutor(self._workers, "volstream-refit") if self._workers else None
+        self._queue: RefitQueue[str] = RefitQueue()
+        self._under_way: dict[str, tuple[Attempt, Future[Fit | str]]] = {}
+
+    def consider(self, outcome: Outcome) -> None:
+        """Refit those of the outcome's assets that have come due."""
+        if due := self._schedule.due(self._engine, outcome):
+            for asset, urgent in due:
+                self._enqueue(asset, urgent=urgent)
+            self._start_waiting()
+
+    def request(self, partition: int, asset: Asset) -> None:
+        """Refit an asset because the user asks."""
+        self._enqueue(asset, urgent=True)
+        self._start_waiting()
+
+    def is_pending(self, partition: int, asset: Asset) -> bool:
+        """Whether the asset's refit is queued or under way."""
+        return asset.name in self._queue or asset.name in self._under_way
+
+    def _enqueue(self, asset: Asset, *, urgent: bool) -> None:
+        if asset.name not in self._under_way:
+            self._queue.add(asset.name, urgent=urgent)
+
+    def _start_waiting(self) -> None:
+        while self._queue and (self._threads is None or len(self._under_way) < self._workers):
+            if (asset := self._engine.assets.get(self._queue.pop())) is not None:
+                attempt = Attempt.of(asset)
+                if self._threads is None:
+                    self._conclude(attempt, attempt.run())
+                else:
+                    self._under_way[asset.name] = attempt, self._threads.submit(attempt.run)
+
+    def _conclude(self, attempt: Attempt, result: Fit | str) -> Outcome:
+        outcome = attempt.conclude(self._engine, result)
+        if outcome.touched:
+            self._schedule.finished(attempt.asset)
+        self._announce(outcome)
+        return outcome
+
+    def collect(self) -> None:
+        """Adopt what the threads have finished, and give them more."""
+        if self._under_way:
+            for name in [name for name, (_, running) in self._under_way.items() if running.done()]:
+                attempt, running = self._under_way.pop(name)
+                self.consider(self._conclude(attempt, running.result()))
+            self._start_waiting()
+
+    def close(self) -> None:
+        """Drop the refits that have not ended. Their assets stay due."""
+        if self._threads is not None:
+            self._threads.shutdown(wait=False, cancel_futures=True)

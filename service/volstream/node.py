@@ -1,0 +1,110 @@
+"""The way in: a back end hands its partitions and their outcomes to the node, which tells everyone else."""
+
+import asyncio
+import logging
+import time
+from typing import Protocol
+
+from volstream.baskets.catalogue import Catalogue
+from volstream.changes import ChangeLog
+from volstream.cluster.partitions import Partitions
+from volstream.engine.engine import Engine, Outcome
+from volstream.metrics.logs import event
+from volstream.metrics.registry import Metrics
+from volstream.readiness import Readiness
+from volstream.refit.refitter import Refitter
+from volstream.settings import Basket, Settings
+from volstream.store.records import NotCommitted, Store
+from volstream.store.shard import Batch, Shard
+from volstream.workers.pool import Pool
+
+_SWEEP_SECONDS = 2.0
+
+
+class Backend(Protocol):
+    """Where ticks come from and state goes: the embedded log, or Kafka."""
+
+    async def run(self) -> None:
+        """Until cancelled."""
+
+    async def stop(self) -> None:
+        """Take the last snapshots. Called before `run` is cancelled."""
+
+    async def publish(self, batch: bytes) -> tuple[int, dict[str, int]]:
+        """Gives the ticks accepted, and those rejected by reason."""
+
+    async def save_basket(self, name: str, basket: Basket | None) -> None:
+        """None deletes."""
+
+
+class Node:
+    """One daemon, as a back end sees it. It has no state of its own: each of its parts owns one piece.
+
+    It is the observer of every shard, and passes what happens on to the metrics, the log, the subscribers
+    and the refitter.
+    """
+
+    def __init__(self, settings: Settings, metrics: Metrics, pool: Pool) -> None:
+        self.settings, self.metrics = settings, metrics
+        self.partitions, self.catalogue = Partitions(), Catalogue(settings.baskets)
+        self.readiness, self.changes = Readiness(), ChangeLog()
+        self.refitter = Refitter(settings, self.partitions.served, pool, metrics, self._announce)
+
+    def new_shard(self, partition: int, store: Store, source: str) -> Shard:
+        """An empty one, which is not served yet. `source` names its input."""
+        return Shard(Engine(self.settings, partition), store, source, self)
+
+    def serve(self, shard: Shard) -> None:
+        """Put a shard in service."""
+        self.partitions.serve(shard)
+        for group in shard.engine.groups.values():
+            group.review(group.occupied())
+        self.changed(shard, shard.engine.everything())
+        event(logging.INFO, "serving a partition", partition=shard.partition, assets=len(shard.engine.assets))
+
+    def withdraw(self, partition: int) -> None:
+        """Take a partition out of service, if it is in it."""
+        if self.partitions.withdraw(partition):
+            event(logging.INFO, "released a partition", partition=partition)
+
+    def ingested(self, shard: Shard, batch: Batch) -> None:
+        """A shard has applied some records."""
+        self.metrics.observe(batch)
+        self.changed(shard, batch.outcome)
+        for asset, suspect in batch.outcome.suspects:
+            self.metrics.suspects.labels(suspect.verdict).inc()
+            about = {"count": suspect.count, "value": suspect.value, "verdict": suspect.verdict}
+            event(logging.WARNING, "a suspect tick", asset=asset.name, **about)
+        if batch.rejections:
+            first = batch.rejections[0]
+            where = {"partition": shard.partition, "offset": first.offset, "in_batch": len(batch.rejections)}
+            event(logging.WARNING, "rejected input", reason=first.reason, detail=first.detail, **where)
+
+    def changed(self, shard: Shard, outcome: Outcome) -> None:
+        """Some of a shard's assets have changed."""
+        if self.partitions.is_served(shard):
+            self._announce(outcome)
+            self.refitter.consider(shard, outcome)
+
+    def _announce(self, outcome: Outcome) -> None:
+        self.changes.announce(outcome.changed, deleted=outcome.deleted)
+        self.partitions.note_new_assets(outcome.created)
+
+    async def checkpoint(self, shard: Shard, *, force: bool = False) -> None:
+        """Take a snapshot of a shard, and count it."""
+        try:
+            if await shard.checkpoint(force=force):
+                self.metrics.snapshots.labels("saved").inc()
+        except Exception as error:
+            self.metrics.snapshots.labels("failed").inc()
+            if isinstance(error, NotCommitted):
+                event(logging.ERROR, "a snapshot failed", partition=shard.partition, error=str(error))
+            raise
+
+    async def sweep(self) -> None:
+        """Notice the assets that have gone silent, until cancelled."""
+        while True:
+            await asyncio.sleep(min(_SWEEP_SECONDS, self.settings.stale_after / 2))
+            self.changes.prune()
+            for shard in self.partitions.served.values():
+                self.changed(shard, shard.engine.mark_silent(time.time()))

@@ -1,1 +1,0 @@
-"""One running instance: the partitions it serves, and what connects them to the adapters."""

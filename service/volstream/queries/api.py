@@ -1,0 +1,32 @@
+"""All the calls of the API in one place, for a transport to translate."""
+
+from collections.abc import Callable
+from typing import Any
+
+from volstream.queries.assets import AssetQueries
+from volstream.queries.baskets import BasketQueries
+from volstream.queries.commands import Commands
+from volstream.queries.context import Context
+from volstream.queries.watch import WatchQueries
+
+
+class Queries:
+    """The answers, grouped by subject. Each call is a method with its name in `service.proto` or
+    `peer.proto`.
+
+    It takes the request message, and whether the caller is a peer. It gives the reply message, or raises a
+    `Failure` or a ValueError.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.assets, self.baskets = AssetQueries(context), BasketQueries(context)
+        self.watch = WatchQueries(context, self.baskets)
+        self._subjects = self.assets, Commands(context), self.baskets, self.watch, context.local
+
+    def method(self, name: str) -> Callable[..., Any]:
+        """The method that answers a call."""
+        for subject in self._subjects:
+            if name[:1].isupper() and (found := getattr(subject, name, None)) is not None:
+                return found  # type: ignore[no-any-return]
+        raise ValueError(f"the API has no call named {name!r}")

@@ -1,0 +1,30 @@
+"""Messages as plain data, ready for JSON: every field is there, and numbers stay numbers."""
+
+from typing import Any
+
+from google.protobuf.message import Message
+
+from volstream.feeds.times import to_text
+
+_STATUSES = ("unspecified", "warming_up", "live", "stale", "degraded")
+
+
+def to_plain(message: Message) -> dict[str, Any]:
+    """Unset optional fields are None, the status is a word, and `time` spells out `time_unix_nanos`."""
+    plain: dict[str, Any] = {}
+    for field in message.DESCRIPTOR.fields:
+        name, value = field.name, getattr(message, field.name)
+        if field.has_presence and not message.HasField(name):
+            value = None
+        elif field.message_type is not None and field.message_type.GetOptions().map_entry:
+            value = dict(sorted(value.items()))
+        elif field.is_repeated:
+            value = list(value) if field.message_type is None else [to_plain(item) for item in value]
+        elif field.message_type is not None:
+            value = to_plain(value)
+        elif name == "status":
+            value = _STATUSES[value] if value < len(_STATUSES) else str(value)
+        elif name == "time_unix_nanos":
+            plain["time"] = to_text(value)
+        plain[name] = value
+    return plain

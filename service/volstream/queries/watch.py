@@ -1,0 +1,191 @@
+"""Subscriptions. Each holds at most one pending value for each asset and basket, however slow its reader."""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+
+from volstream import limits
+from volstream.baskets.updating import View
+from volstream.changes import Subscriber
+from volstream.cluster.router import Peer, latest
+from volstream.errors import Exhausted, NotFound, Unavailable
+from volstream.queries import messages
+from volstream.queries.baskets import BasketQueries
+from volstream.queries.context import Context
+from volstream.timeslices import READERS
+from volstream.v1.service_pb2 import WatchRequest, WatchResponse
+
+HEARTBEAT_SECONDS = 3.0
+BASKET_SECONDS = 0.1
+_PEER_SECONDS = 0.25
+_LONGEST_INTERVAL = 3600
+
+
+class Subscription:
+    """Gathers what one subscriber has yet to be sent.
+
+    A protobuf message is the concatenation of its fields. So each update is encoded once, as a WatchResponse
+    of its own, and every subscriber's message is those bytes joined.
+    """
+
+    def __init__(
+        self, context: Context, baskets: BasketQueries, request: WatchRequest, subscriber: Subscriber
+    ):
+        self._context, self._baskets, self.request, self.subscriber = context, baskets, request, subscriber
+        self._local = dict.fromkeys(
+            request.assets or ([] if request.baskets else sorted(context.partitions.names()))
+        )
+        self._remote: dict[str, bytes] = {}
+        self._basket_updates: dict[str, bytes] = {}
+        self._basket_views: dict[str, View] = {}
+        self._sequence = itertools.count(1)
+
+    def gather(self) -> int:
+        """Take in the local changes. Gives how many messages it takes to send what is pending."""
+        self._local.update(dict.fromkeys(self.subscriber.take()))
+        pending = max(len(self._local) + len(self._remote), bool(self._basket_updates))
+        return math.ceil(pending / limits.ESTIMATES_PER_MESSAGE)
+
+    def _encode(self, name: str) -> bytes:
+        if copies := self._context.local.copies(name):
+            return WatchResponse(estimates=[latest(copies)]).SerializeToString()
+        if name in self._context.changes.deleted:  # and not merely moved to another instance
+            return WatchResponse(deleted_assets=[name]).SerializeToString()
+        return b""
+
+    def heartbeat(self) -> bytes:
+        """An encoded WatchResponse with nothing but its sequence number."""
+        return WatchResponse(sequence=next(self._sequence)).SerializeToString()
+
+    def message(self) -> bytes:
+        """An encoded WatchResponse with as much of what is pending as one holds."""
+        most = limits.ESTIMATES_PER_MESSAGE
+        remote = list(itertools.islice(self._remote, most - min(len(self._local), most // 2)))
+        parts = [self.heartbeat(), *self._basket_updates.values(), *map(self._remote.pop, remote)]
+        self._basket_updates.clear()
+        for name in list(itertools.islice(self._local, most - len(remote))):
+            del self._local[name]
+            parts.append(self._context.changes.encoded(name, self._encode))
+        return b"".join(parts)
+
+    async def look_at_basket(self, name: str) -> None:
+        """Make the basket pending, if it has changed."""
+        with contextlib.suppress(NotFound, Unavailable, Exhausted):
+            updater, sent = self._baskets.updater(name), self._basket_views.get(name)
+            view = await updater.view(patience=0, max_age=BASKET_SECONDS / 2)
+            if sent is None or view.state is not sent.state or (view.flags != sent.flags).any():
+                estimate = messages.basket_estimate(updater.basket, view, with_members=False)
+                self._basket_updates[name] = WatchResponse(baskets=[estimate]).SerializeToString()
+                self._basket_views[name] = view
+                self.subscriber.wakeup.set()
+
+    async def follow_basket(self, name: str) -> None:
+        """Until cancelled."""
+        while True:
+            await self.look_at_basket(name)
+            await asyncio.sleep(max(BASKET_SECONDS, self.request.min_interval_seconds))
+
+    async def follow_peers(self) -> None:
+        """Until cancelled. A partition's new owner announces all its assets, so a move loses nothing."""
+        followed: dict[Peer, asyncio.Task[None]] = {}
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                peers = set(self._context.router.peers().values())
+                for peer in [peer for peer, task in followed.items() if task.done() or peer not in peers]:
+                    followed.pop(peer).cancel()
+                for peer in peers - followed.keys():
+                    followed[peer] = tasks.create_task(self._follow(peer))
+                await asyncio.sleep(_PEER_SECONDS)
+
+    async def _follow(self, peer: Peer) -> None:
+        interval = self.request.min_interval_seconds
+        request = WatchRequest(assets=self.request.assets, min_interval_seconds=interval)
+        async for reply in peer.watch(request, silence=3 * HEARTBEAT_SECONDS + interval):
+            for estimate in reply.estimates:
+                self._remote[estimate.asset] = WatchResponse(estimates=[estimate]).SerializeToString()
+            for name in reply.deleted_assets:
+                self._remote[name] = WatchResponse(deleted_assets=[name]).SerializeToString()
+            self.subscriber.wakeup.set()
+
+
+class WatchQueries:
+    """Opens subscriptions, and drives them on the event loop."""
+
+    def __init__(self, context: Context, baskets: BasketQueries) -> None:
+        self._context, self._baskets = context, baskets
+        self.open: set[Subscription] = set()
+        self._closing = False
+
+    def close(self) -> None:
+        """End every stream, so that none uses up the server's grace period."""
+        self._closing = True
+        for subscription in self.open:
+            subscription.subscriber.wakeup.set()
+
+    def _check(self, request: WatchRequest) -> None:
+        limits.check_count(len(request.assets), limits.NAMES_PER_REQUEST, "assets")
+        limits.check_count(len(request.baskets), limits.BASKETS, "baskets")
+        if not 0 <= request.min_interval_seconds <= _LONGEST_INTERVAL:
+            raise ValueError(f"min_interval_seconds must lie between 0 and {_LONGEST_INTERVAL}")
+        for name in request.assets:
+            limits.check_name(name)
+        for name in request.baskets:
+            self._baskets.updater(name)
+        if len(self.open) >= (most := self._context.settings.max_subscribers):
+            raise Exhausted(f"there are max_subscribers = {most} streams already")
+
+    @contextlib.contextmanager
+    def subscribe(self, request: WatchRequest) -> Iterator[Subscription]:
+        """A subscription in which the current state is pending."""
+        self._check(request)
+        names = request.assets if request.assets or request.baskets else None
+        with self._context.changes.subscribe(names) as subscriber:
+            subscription = Subscription(self._context, self._baskets, request, subscriber)
+            self.open.add(subscription)
+            try:
+                yield subscription
+            finally:
+                self.open.discard(subscription)
+
+    async def Watch(self, request: WatchRequest, local_only: bool = False) -> AsyncGenerator[bytes]:
+        """Encoded WatchResponses: the current state, then changes, and a heartbeat while there are none."""
+        with self.subscribe(request) as subscription:
+            helpers = [asyncio.create_task(subscription.follow_basket(name)) for name in set(request.baskets)]
+            if self._context.settings.kafka and (request.assets or not request.baskets) and not local_only:
+                helpers.append(asyncio.create_task(subscription.follow_peers()))
+            try:
+                async for reply in self._rounds(subscription, helpers):
+                    yield reply
+            finally:
+                for helper in helpers:
+                    helper.cancel()
+
+    async def _rounds(
+        self, subscription: Subscription, helpers: list[asyncio.Task[None]]
+    ) -> AsyncIterator[bytes]:
+        heartbeat_at = round_at = 0.0
+        while not self._closing:
+            for helper in filter(asyncio.Task.done, helpers):
+                helper.result()
+            now = time.monotonic()
+            if now >= round_at and (count := subscription.gather()):
+                round_at = now + subscription.request.min_interval_seconds
+                for _ in range(count):
+                    started = time.perf_counter()
+                    reply = subscription.message()
+                    rest = READERS.rest_after(time.perf_counter() - started)
+                    yield reply
+                    if rest > 0:
+                        await asyncio.sleep(rest)
+                heartbeat_at = time.monotonic() + HEARTBEAT_SECONDS
+            elif now >= heartbeat_at:
+                yield subscription.heartbeat()
+                heartbeat_at = time.monotonic() + HEARTBEAT_SECONDS
+            elif now < round_at:
+                await asyncio.sleep(min(round_at - now, _PEER_SECONDS))
+            else:
+                await subscription.subscriber.wait(heartbeat_at - now)
+        raise Unavailable("the daemon is stopping; call again to resume")

@@ -1,0 +1,164 @@
+"""The daemon's refits: feeds the queue to the workers, and adopts their results."""
+
+import asyncio
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+
+import msgspec
+
+from volstream.engine.assets import Asset
+from volstream.engine.engine import Outcome
+from volstream.engine.inputs import Fit
+from volstream.errors import Unavailable
+from volstream.metrics.logs import event
+from volstream.metrics.registry import Metrics
+from volstream.refit.attempt import Attempt
+from volstream.refit.queue import RefitQueue
+from volstream.refit.schedule import Schedule
+from volstream.settings import Settings
+from volstream.store.records import NotCommitted, StoreLost
+from volstream.store.shard import Shard
+from volstream.workers.pool import Pool, Worker, WorkerLost
+from volstream.workers.protocol import Reply
+
+AssetKey = tuple[int, str]
+"""A partition and a name."""
+# Each commit of adoptions holds ingestion for a moment, so they are gathered.
+_ADOPTION_SECONDS = 0.25
+_ADOPTIONS_PER_COMMIT = 8
+_RETRY_SECONDS, _REMINDER_SECONDS = 1.0, 2.0
+_RETRIES = 2
+
+
+class Refitter:
+    """Owns the queue of assets that wait for a refit, and those whose refit is under way.
+
+    `shards` are the partitions that are served here, and `announce` tells readers of an outcome.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        shards: Mapping[int, Shard],
+        pool: Pool,
+        metrics: Metrics,
+        announce: Callable[[Outcome], None],
+    ) -> None:
+        self._shards, self._pool, self._metrics, self._announce = shards, pool, metrics, announce
+        self._schedule = Schedule(settings)
+        self._queue: RefitQueue[AssetKey] = RefitQueue()
+        self._under_way: set[AssetKey] = set()
+        self._fitted: defaultdict[Shard, list[tuple[Attempt, Fit]]] = defaultdict(list)
+        self._wanted = asyncio.Event()
+
+    @property
+    def waiting(self) -> int:
+        """How many assets are in the queue."""
+        return len(self._queue)
+
+    @property
+    def under_way(self) -> int:
+        """How many are with a worker, or wait for their result to be stored."""
+        return len(self._under_way)
+
+    def consider(self, shard: Shard, outcome: Outcome) -> None:
+        """Queue those of the outcome's assets that have come due."""
+        for asset, urgent in self._schedule.due(shard.engine, outcome):
+            self._enqueue((shard.partition, asset.name), urgent=urgent)
+
+    def request(self, partition: int, asset: Asset) -> None:
+        """Queue a refit that a user has asked for."""
+        self._enqueue((partition, asset.name), urgent=True)
+
+    def is_pending(self, partition: int, asset: Asset) -> bool:
+        """Whether the asset's refit is queued or under way."""
+        key = partition, asset.name
+        return key in self._queue or key in self._under_way
+
+    def _enqueue(self, key: AssetKey, *, urgent: bool) -> None:
+        if key not in self._under_way:
+            self._queue.add(key, urgent=urgent)
+            self._wanted.set()
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._adopt_regularly())
+            for _ in range(self._pool.size):
+                tasks.create_task(self._feed_one_worker())
+            while True:
+                await asyncio.sleep(_REMINDER_SECONDS)
+                self._schedule.ask_again()
+
+    async def _feed_one_worker(self) -> None:
+        while True:
+            while not self._queue:
+                self._wanted.clear()
+                await self._wanted.wait()
+            try:
+                async with self._pool.worker() as worker:
+                    await worker.start()
+                    if self._queue:
+                        await self._refit(worker, self._queue.pop())
+            except (WorkerLost, OSError) as error:
+                event(logging.ERROR, "a worker cannot start", error=str(error))
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _refit(self, worker: Worker, key: AssetKey) -> None:
+        shard = self._shards.get(key[0])
+        asset = shard.engine.assets.get(key[1]) if shard else None
+        if shard is None or asset is None or shard.lost:
+            return
+        if shard.catching_up:
+            self._enqueue(key, urgent=False)
+            await asyncio.sleep(0.01)
+            return
+        attempt, started = Attempt.of(asset), time.perf_counter()
+        self._under_way.add(key)
+        try:
+            reply = await worker.run(attempt.job)
+        except (WorkerLost, OSError) as error:
+            reply = Reply(failed=str(error))
+            # The fault is seldom the asset's, so it stays due, unless its refits keep failing.
+            if asset.latest["failed_refits"] < _RETRIES:
+                attempt = attempt._replace(scored=int(asset.latest["refit_at"]))
+        self._metrics.refit_seconds.observe(time.perf_counter() - started)
+        if reply.result:
+            self._fitted[shard].append((attempt, msgspec.msgpack.decode(reply.result, type=Fit)))
+        elif reply.declined:
+            self._finish(shard, attempt, "declined", reply.declined)
+        else:
+            self._finish(shard, attempt, "failed", reply.failed)
+
+    def _finish(self, shard: Shard, attempt: Attempt, result: str, error: str = "") -> None:
+        asset = attempt.asset
+        self._under_way.discard((shard.partition, asset.name))
+        self._metrics.refits.labels(result).inc()
+        if error:
+            event(logging.WARNING, "a refit was not adopted", asset=asset.name, result=result, reason=error)
+        if shard.engine.assets.get(asset.name) is asset:
+            outcome = shard.engine.note_refit(asset, attempt.scored, error)
+            self._schedule.finished(asset)
+            if self._shards.get(shard.partition) is shard:
+                self._announce(outcome)
+                self.consider(shard, outcome)
+
+    async def _adopt_regularly(self) -> None:
+        while True:
+            await asyncio.sleep(_ADOPTION_SECONDS)
+            for shard in list(self._fitted):
+                fitted = self._fitted.pop(shard)
+                for first in range(0, len(fitted), _ADOPTIONS_PER_COMMIT):
+                    await self._adopt(shard, fitted[first : first + _ADOPTIONS_PER_COMMIT])
+
+    async def _adopt(self, shard: Shard, fitted: list[tuple[Attempt, Fit]]) -> None:
+        try:
+            await shard.change([attempt.adoption(fit) for attempt, fit in fitted])
+        except (NotCommitted, StoreLost, Unavailable) as error:
+            for attempt, _ in fitted:
+                self._finish(shard, attempt, "failed", f"the result could not be stored: {error}")
+        else:
+            for attempt, _ in fitted:
+                self._finish(shard, attempt, "adopted")

@@ -1,0 +1,92 @@
+"""When an asset is due a refit."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from volkernels.arrays import Ints, Record, Records, with_rows
+from volkernels.jit import FixedTypes, kernel
+from volstream.engine.assets import Asset
+from volstream.engine.engine import Engine, Outcome
+from volstream.engine.group import Group
+from volstream.engine.health import ADAPTED_AFTER, WARM_UP
+from volstream.settings import Settings
+
+_NOT_DUE, _ROUTINE, _URGENT = range(3)
+_WORRYING_CALIBRATION = 3.0
+_SHORTEST_INTERVAL = 50
+# A crisis teaches in days what calm years cannot, so while it lasts the fit is kept up to date.
+_TURBULENCE, _TURBULENT_INTERVAL = 2.5, 5
+
+
+@kernel
+def _urgency(state: Record, latest: Record, every: int) -> int:
+    """The unfitted and the unhealthy are urgent."""
+    since = state.scored - latest.refit_at
+    if state.scored < WARM_UP or state.learned < ADAPTED_AFTER:
+        return _NOT_DUE
+    unhealthy = latest.surprised_at > latest.refit_at or abs(state.calibration) > _WORRYING_CALIBRATION
+    if latest.refit_at == 0 or (unhealthy and since >= _SHORTEST_INTERVAL):
+        return _URGENT
+    in_crisis = state.turbulence > _TURBULENCE and state.suspect == 0 and since >= _TURBULENT_INTERVAL
+    return _ROUTINE if since >= every or in_crisis else _NOT_DUE
+
+
+@kernel
+def _newly_due(states: Records, latest: Records, slots: Ints, every: int, reported: Ints, found: Ints) -> int:
+    """Put in `found` the slots whose urgency is above what `reported` holds for them. Gives their number."""
+    count = 0
+    for k in range(len(slots)):
+        slot = slots[k]
+        urgency = _urgency(states[slot], latest[slot], every)
+        if urgency > reported[slot]:
+            found[count] = slot
+            count += 1
+        reported[slot] = urgency
+    return count
+
+
+class Due(NamedTuple):
+    """An asset that wants a refit."""
+
+    asset: Asset
+    urgent: bool
+
+
+class Schedule:
+    """Tells from the engine's outcomes which assets have come to want a refit.
+
+    While an asset waits, its ticks do not ask again, which would cost more than filtering them.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._enabled, self._every = settings.refit, settings.refit_every
+        self._reported: WeakKeyDictionary[Group, Ints] = WeakKeyDictionary()
+        self._newly_due = FixedTypes(_newly_due)
+
+    def due(self, engine: Engine, outcome: Outcome) -> list[Due]:
+        """Those among the outcome's assets that have not asked yet, or that now ask more urgently."""
+        wanting: list[Due] = []
+        for group, slots in outcome.touched if self._enabled else ():
+            reported, found = self._reported_of(group), np.empty(len(slots), np.int64)
+            count = self._newly_due.call(group.bank.states, group.latest, slots, self._every, reported, found)
+            for slot in found[:count].tolist() if count else ():
+                if (asset := engine.assets[group.names[slot]]).has_free_parameters:
+                    wanting.append(Due(asset, bool(reported[slot] == _URGENT)))
+        return wanting
+
+    def _reported_of(self, group: Group) -> Ints:
+        reported = self._reported.get(group)
+        if reported is None or len(reported) < len(group.latest):
+            known = np.zeros(0, np.int64) if reported is None else reported
+            reported = self._reported[group] = with_rows(known, len(group.latest))
+        return reported
+
+    def finished(self, asset: Asset) -> None:
+        """The asset's refit has ended, so it may ask again at once."""
+        self._reported_of(asset.group)[asset.slot] = _NOT_DUE
+
+    def ask_again(self) -> None:
+        """Each asset that still waits says so at its next tick, so that no request can be lost for long."""
+        self._reported.clear()
