@@ -182,3 +182,24 @@ def test_a_whole_set_of_the_linear_models_parameters_keeps_its_meaning():
     own = volstream.filter_volatility(calm(), LINEAR_MODEL, params)
     assert engine.assets["A"].latest["next_volatility"] == pytest.approx(own.next_volatility[-1], rel=1e-3)
     assert Engine(Settings(fix=params)).rules.for_asset("A").model.name == LINEAR_MODEL
+
+
+@pytest.mark.parametrize("position", [3, 6, 9])
+def test_a_young_assets_bad_print_is_retracted(position):
+    returns = np.concatenate([calm(position, seed=2), [-4.6, 4.6], calm(2, seed=1)])
+    result = volstream.backtest(returns)
+    assert [suspect.verdict for suspect in result.suspects] == ["reversed"] * 2
+    assert result.next_volatility[-1] < 0.03
+
+
+def test_bad_prints_cannot_hide_behind_those_that_got_through():
+    returns = calm(700, sd=0.002)
+    for day, size in zip(range(500, 700, 8), np.tile([0.02, 0.05, 0.15, 0.15, 0.08], 5), strict=True):
+        returns[day : day + 2] += size, -size
+    result = volstream.backtest(returns)
+    assert "new_level" not in {suspect.verdict for suspect in result.suspects}
+    assert np.median(result.next_volatility[500:]) < 0.005
+
+
+def test_a_long_turbulent_spell_is_refitted_less_and_less_often():
+    assert volstream.backtest(np.concatenate([calm(1500), 8 * calm(500, seed=1)])).refits < 40

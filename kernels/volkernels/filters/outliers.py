@@ -17,6 +17,7 @@ from volkernels.jit import kernel
 
 FIELDS = [
     ("forecast", "<f8"),  # standard deviation of the coming return, as the filter sees returns
+    ("median_size", "<f8"),  # of the recent returns, which no few bad prints can move
     ("suspect", "<i8"),  # the count of the tick under suspicion, or 0
     ("suspect_return", "<f8"),
     ("forecast_before", "<f8"),
@@ -35,7 +36,8 @@ NOTHING, SUSPECTED, CONFIRMED, ISOLATED, REVERSED, NEW_LEVEL, RUN = range(7)
 RESTART_SD = 0.4
 """Of h, when the filter goes back."""
 WITNESSES = 5
-_SETTLING = 10
+_FIRST_JUDGED, _SETTLING = 3, 10
+_MEDIAN_STEP, _TRUSTED = 1.1, 2.0
 _CALM_SQUARE = 2.5
 _UNDONE = 0.2
 # The factors on the forecast that the two sums test for, and the evidence that each needs.
@@ -50,7 +52,7 @@ _SMALLEST_RISE, _LONGEST_RISE = 3.4, 12
 _LEVEL_RISE, _LEVEL_FALL = 20.0, 0.25
 # How many witnesses the forecast before a retracted tick is worth.
 _FORECAST_WEIGHT = 10.0
-_MEAN_SIZE = 0.8  # of a standard normal
+_MEAN_SIZE, _MEDIAN_SIZE = 0.8, 0.6745  # of a standard normal
 
 
 class OutlierRules(NamedTuple):
@@ -64,13 +66,32 @@ class OutlierRules(NamedTuple):
 
 
 @kernel
+def _trusted_forecast(state: Record, y: float) -> float:
+    """The forecast, unless outliers have lifted it far above most returns.
+
+    Then it would hide the next one.
+    """
+    median = state.median_size or _MEDIAN_SIZE * state.forecast
+    state.median_size = median * _MEDIAN_STEP if abs(y) > median else max(median / _MEDIAN_STEP, 1e-30)
+    if state.learned < _SETTLING:
+        state.median_size = 0.0
+    return float(min(state.forecast, _TRUSTED * median / _MEDIAN_SIZE))
+
+
+@kernel
 def _judge_suspect(state: Record, y: float, rules: OutlierRules) -> int:
-    if state.suspect == 0:
-        if abs(y) <= rules.suspect_size * state.forecast or state.learned < _SETTLING:
-            return NOTHING
-        state.suspect, state.suspect_return, state.forecast_before = state.count, y, state.forecast
+    forecast = _trusted_forecast(state, y)
+    if state.suspect:  # a far larger return takes the suspect's place
+        forecast = state.forecast_before
+        is_suspect = abs(y) > _OUTSTANDING * abs(state.suspect_return)
+    else:
+        is_suspect = abs(y) > rules.suspect_size * forecast and state.learned >= _FIRST_JUDGED
+    if is_suspect:
+        state.suspect, state.suspect_return, state.forecast_before = state.count, y, forecast
         state.witnesses, state.witness_squares = 0, 0.0
         return SUSPECTED
+    if not state.suspect:
+        return NOTHING
     # The larger the suspect, the more would follow it if it were real.
     calm = max(_CALM_SQUARE * WITNESSES, abs(state.suspect_return) / state.forecast_before)
     if state.witness_squares < calm and abs(y + state.suspect_return) < _UNDONE * abs(state.suspect_return):
@@ -138,10 +159,13 @@ def judge(state: Record, y: float, sigma: float, rules: OutlierRules) -> int:
     size, has_fallen = run_size(state), state.fall > _FALL_EVIDENCE
     beyond_reach = size < _LEVEL_FALL * sigma or size > _LEVEL_RISE * max(sigma, state.run_forecast)
     if beyond_reach and not rules.keeps_sigma:
+        state.median_size = 0.0
         return NEW_LEVEL
     if verdict != NOTHING:  # one verdict a tick: the run can have the next
         return verdict
     is_step = has_fallen or size > max(_SMALLEST_RISE * _yardstick(state), state.forecast)
     if is_step or state.run_length >= _LONGEST_RISE:
         state.rise = state.fall = 0.0
+    if is_step:
+        state.median_size = 0.0
     return RUN if is_step else NOTHING

@@ -25,7 +25,7 @@ STATE = np.dtype(
         ("learns_scale", "<i8"),  # whether sigma is unknown, and follows the returns
         ("free_scale", "<i8"),  # whether it may become unknown again
         ("calibration", "<f8"),
-        ("turbulence", "<f8"),  # the forecast, in multiples of sigma
+        ("turbulent_for", "<i8"),  # ticks in a row whose forecast was far above sigma
         *outliers.FIELDS,
     ]
 )
@@ -53,6 +53,7 @@ _SCALE_MEMORY = 500
 # correct model. It is positive when returns are larger than forecast.
 _CALIBRATION_GAIN = 0.02
 _CALIBRATION_SD = math.sqrt(_CALIBRATION_GAIN / (2 - _CALIBRATION_GAIN) / 12)
+_TURBULENCE = 2.5
 _SMALLEST_TAIL = 1e-15
 
 
@@ -198,7 +199,8 @@ def advance(
             hidden.gather(rows.matrices[slot], state, bells, means, work)
 
         factor = tick.seasonal * tick.regressor_scale
-        state.forecast, state.turbulence, size = scale * ahead, ahead, scale * factor
+        state.forecast, size = scale * ahead, scale * factor
+        state.turbulent_for = state.turbulent_for + 1 if ahead > _TURBULENCE else 0
         estimate.volatility, estimate.low, estimate.high = size * volatility, size * low, size * high
         estimate.next_volatility = state.forecast * tick.next_seasonal * tick.next_regressor_scale
         if factor != 1:

@@ -205,7 +205,7 @@ class Asset:
         self.load_parameters()
         state["count"] -= len(ticks)
         state["learns_scale"] = learns_scale
-        for name in ("learned", "calibration", "suspect", "rise", "fall"):
+        for name in ("learned", "calibration", "suspect", "rise", "fall", "median_size"):
             state[name] = 0
         # The rules run again, or a refit would undo the move after a run. The verdicts stay as they are.
         rules = group.outlier_rules._replace(keeps_sigma=True)

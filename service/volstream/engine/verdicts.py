@@ -40,7 +40,8 @@ class Suspect(Struct, frozen=True):
 def with_verdict(suspects: Sequence[Suspect], estimate: Record, time: int, value: float) -> list[Suspect]:
     """The list after a tick whose estimate carries a verdict. The last entry is the one it is about."""
     verdict, count = NAMES[estimate["verdict"]], int(estimate["count"])
-    judged = [replace(s, verdict=verdict) if s.verdict == "pending" else s for s in suspects]
+    earlier = "confirmed" if verdict == "pending" else verdict  # a larger return has followed it
+    judged = [replace(s, verdict=earlier) if s.verdict == "pending" else s for s in suspects]
     if verdict == "new_level":
         run_start = int(estimate["run_start"])
         judged = [replace(s, run_start=run_start) if s.count >= run_start else s for s in judged]

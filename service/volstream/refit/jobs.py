@@ -13,7 +13,7 @@ from volkernels.likelihood.smoothing import smooth
 from volkernels.likelihood.space import FEWEST_OBSERVATIONS, CannotFit
 from volkernels.likelihood.updating import Update
 from volkernels.models import get_model
-from volkernels.models.base import Model
+from volkernels.models.base import Model, Params
 from volstream import limits
 from volstream.engine.assets import Asset
 from volstream.engine.history import extra_fields, point_type
@@ -81,26 +81,34 @@ class RefitJob(_WindowJob, frozen=True, tag="refit"):
             rules=asset.group.outlier_rules,
         )
 
-    def _revised(self, model: Model) -> tuple[Window, Revision]:
+    def _revised(self, model: Model, params: Params) -> tuple[Window, Revision]:
         """The window up to any tick that is still under suspicion, with new verdicts."""
         window = self.window()
-        judged = window.reconsidered(model, self.params, self.key, self.rules, free_scale=self.free_scale)
+        judged = window.reconsidered(model, params, self.key, self.rules, free_scale=self.free_scale)
         pending = [s.count for s in (*window.suspects, *judged.suspects) if s.verdict == "pending"]
         end = min(pending, default=window.first_count + len(window.points))
         settled = tuple(suspect for suspect in judged.suspects if suspect.count < end)
         window = replace(window, points=window.points[: max(end - window.first_count, 0)], suspects=settled)
         return window, Revision(window.first_count, end - 1, settled[-limits.SUSPECTS :])
 
-    def run(self) -> Fit:
-        """Raises CannotFit, with the reason, unless the result passes every check."""
-        model = get_model(self.model)
-        window, revision = self._revised(model)
+    def _fit(self, model: Model, window: Window, revision: Revision) -> Fit:
         returns, design, _ = window.series(model)
         returns = _without_repeats(returns)
         found = Update(model, self.params, self.pinned, returns, design).run(self.key)
         stderr = {name: value for name, value in found.stderr.items() if math.isfinite(value)}
         observations = int(np.count_nonzero(~np.isnan(returns)))
         return Fit(found.params, stderr, found.loglik, found.loglik_error, observations, revision)
+
+    def run(self) -> Fit:
+        """Raises CannotFit, with the reason, unless the result passes every check."""
+        model = get_model(self.model)
+        window, revision = self._revised(model, self.params)
+        fit = self._fit(model, window, revision)
+        if revision.suspects:  # the verdicts should be those of the new parameters, as the next fit's will be
+            window, second = self._revised(model, fit.params)
+            if second != revision:
+                return self._fit(model, window, second)
+        return fit
 
 
 class SmoothingJob(_WindowJob, frozen=True, tag="smooth"):

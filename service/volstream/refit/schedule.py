@@ -16,20 +16,21 @@ from volstream.settings import Settings
 _NOT_DUE, _ROUTINE, _URGENT = range(3)
 _WORRYING_CALIBRATION = 3.0
 _SHORTEST_INTERVAL = 50
-# A crisis teaches in days what calm years cannot, so while it lasts the fit is kept up to date.
-_TURBULENCE, _TURBULENT_INTERVAL = 2.5, 5
+# A crisis teaches in days what calm years cannot, so the fit is kept up to date, less often as it goes on.
+_TURBULENT_INTERVAL, _TURBULENT_SHARE = 5, 0.25
 
 
 @kernel
 def _urgency(state: Record, latest: Record, every: int) -> int:
     """The unfitted and the unhealthy are urgent."""
     since = state.scored - latest.refit_at
-    if state.scored < WARM_UP or state.learned < ADAPTED_AFTER:
+    if state.scored < WARM_UP or (state.learned < ADAPTED_AFTER and latest.refit_at > 0):
         return _NOT_DUE
     unhealthy = latest.surprised_at > latest.refit_at or abs(state.calibration) > _WORRYING_CALIBRATION
     if latest.refit_at == 0 or (unhealthy and since >= _SHORTEST_INTERVAL):
         return _URGENT
-    in_crisis = state.turbulence > _TURBULENCE and state.suspect == 0 and since >= _TURBULENT_INTERVAL
+    interval = max(_TURBULENT_INTERVAL, _TURBULENT_SHARE * state.turbulent_for)
+    in_crisis = state.turbulent_for > 0 and state.suspect == 0 and since >= interval
     return _ROUTINE if since >= every or in_crisis else _NOT_DUE
 
 
