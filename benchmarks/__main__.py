@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-SPEED = "peers", "kernels", "vectors", "baskets", "reader", "service", "latency", "soak", "faults"
+SPEED = "peers", "kernels", "refits", "vectors", "baskets", "reader", "service", "latency", "soak", "faults"
 
 # A process each, because some fork, which is unsafe once another has started JAX's or gRPC's threads.
 for name in (*SPEED, "forecasts", "horizons", "papers"):

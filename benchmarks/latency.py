@@ -81,6 +81,32 @@ def beside_echo(daemon, echo):
         return dict(zip(("bare echo", "GetVolatility"), call_delays(echo, lambda: get(REQUEST)), strict=True))
 
 
+def in_process(echo):
+    """Back to back, which favours the echo: on a schedule it takes longer."""
+    stream, returns = (
+        volstream.Stream(refit=False),
+        (0.01 * np.random.default_rng(0).standard_normal(5000)).tolist(),
+    )
+
+    def tick_and_query(k):
+        stream.publish(
+            [{"asset": "A", "time": load.START_NANOS + k * load.MINUTE_NANOS, "return": returns[k]}]
+        )
+        stream.get("A")
+
+    medians = []
+    for work in (tick_and_query, lambda _: echo()):
+        times = [time.perf_counter()]
+        for k in range(len(returns)):
+            work(k)
+            times.append(time.perf_counter())
+        medians.append(1e6 * np.median(np.diff(times)))
+    ours, bare = medians
+    print(
+        f"Stream: a tick and a query take {ours:.0f} µs, {ours / bare:.3f} of an echo's {bare:.0f} µs back to back"
+    )
+
+
 def idle(daemon, echo):
     daemon.client.publish([{"asset": "A0", "return": 0.01}])
     eventually(lambda: daemon.events("a worker is ready"), 300)
@@ -144,6 +170,7 @@ def main():
     ):
         echo = functools.partial(channel.unary_unary("/bare/Echo"), b"x")
         echo(wait_for_ready=True)
+        in_process(echo)
         found = measure(daemons, echo, flags)
     rows = []
     for source, measures in found.items():

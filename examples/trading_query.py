@@ -1,4 +1,4 @@
-"""Size positions so that each has the same 1% value at risk, and skip estimates that are not live.
+"""Size positions so that each has the same 1% value at risk, and skip estimates that are not live and fitted.
 
 python examples/trading_query.py HOST:PORT RISK_BUDGET ASSET...
 """
@@ -16,7 +16,8 @@ def main(address: str, budget: float, assets: list[str]) -> None:
         for name in (*reply.not_found, *reply.unavailable):
             print(f"{name}: no position (no estimate)")
         for estimate in reply.estimates:
-            if estimate.status != STATUS_LIVE:
+            is_unfitted = any(warning.startswith("unfitted:") for warning in estimate.warnings)
+            if estimate.status != STATUS_LIVE or is_unfitted:
                 print(f"{estimate.asset}: no position ({'; '.join(estimate.warnings)})")
                 continue
             (risk,) = client.get_forecast(estimate.asset, risk_levels=[0.01], grid_size=0).risks

@@ -170,3 +170,28 @@ tests:
             exp_annotations:
               summary: A partition's state has not been saved for five minutes
               runbook: docs/runbook.md#volstreamoldsnapshot
+  - interval: 1m
+    input_series:
+      - {series: 'volstream_asset_warnings{warning="unfitted"}', values: 0 2000x45}
+    alert_rule_test:
+      - {alertname: VolstreamUnfittedAssets, eval_time: 10m, exp_alerts: []}
+      - alertname: VolstreamUnfittedAssets
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, warning: unfitted}
+            exp_annotations:
+              summary: Some assets still run on typical parameters
+              runbook: docs/runbook.md#volstreamunfittedassets
+              assets: volstream assets --warning unfitted
+  - interval: 1m
+    input_series:
+      - {series: 'volstream_refit_queue_age_seconds', values: 0+60x45}
+    alert_rule_test:
+      - {alertname: VolstreamRefitsBehind, eval_time: 10m, exp_alerts: []}
+      - alertname: VolstreamRefitsBehind
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: An asset has waited over ten minutes for a refit
+              runbook: docs/runbook.md#volstreamrefitsbehind

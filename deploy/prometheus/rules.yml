@@ -98,3 +98,18 @@ groups:
         annotations:
           summary: A partition's state has not been saved for five minutes
           runbook: docs/runbook.md#volstreamoldsnapshot
+      - alert: VolstreamUnfittedAssets
+        expr: volstream_asset_warnings{warning="unfitted"} > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Some assets still run on typical parameters
+          runbook: docs/runbook.md#volstreamunfittedassets
+          assets: volstream assets --warning unfitted
+      - alert: VolstreamRefitsBehind
+        expr: volstream_refit_queue_age_seconds > 600
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: An asset has waited over ten minutes for a refit
+          runbook: docs/runbook.md#volstreamrefitsbehind

@@ -30,8 +30,9 @@ from volstream.settings import Settings
 from volstream.web.data import PageData
 from volstream.web.routes import Routes
 from volstream.web.server import HttpServer
+from volstream.workers.cores import default_workers
 from volstream.workers.lanes import Lane
-from volstream.workers.pool import Pool, default_size
+from volstream.workers.pool import Pool
 
 _OBJECTS_PER_COLLECTION = 10_000
 """More than a batch holds, so its short-lived records start no garbage collection."""
@@ -57,7 +58,7 @@ class Daemon:
         self._settings, self._access, metrics = settings, Access(settings), Metrics()
         models = [model.name for model in AssetRules(settings).models() if settings.refit]
         self._pool = Pool(
-            settings.workers or default_size(),
+            settings.workers or default_workers(),
             models,
             settings.refit_timeout,
             metrics.worker_restarts.inc,

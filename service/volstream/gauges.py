@@ -48,6 +48,15 @@ class Gauges(Collector):
             "snapshot_age_seconds", "Since the stored state was last up to date", "partition", ages
         )
         yield _gauge("refit_queue", "Assets that wait for a refit", node.refitter.waiting)
+        yield _gauge(
+            "refit_queue_age_seconds", "The longest that one of those has waited", node.refitter.longest_wait
+        )
+        fit_ages = node.partitions.fit_ages()
+        by_kind = {
+            "median": float(np.median(fit_ages)) if len(fit_ages) else 0.0,
+            "oldest": fit_ages.max(initial=0),
+        }
+        yield _labelled("fit_age_ticks", "Returns since fitted assets' latest refit", "fit", by_kind)
         yield _gauge("baskets", "Baskets defined", len(node.catalogue.all))
         yield from self._assets()
 

@@ -57,8 +57,6 @@ class Node:
     def serve(self, shard: Shard) -> None:
         """Put a shard in service."""
         self.partitions.serve(shard)
-        for group in shard.engine.groups.values():
-            group.review(group.occupied())
         self.changed(shard, shard.engine.everything())
         event(logging.INFO, "serving a partition", partition=shard.partition, assets=len(shard.engine.assets))
 
@@ -82,6 +80,14 @@ class Node:
 
     def changed(self, shard: Shard, outcome: Outcome) -> None:
         """Some of a shard's assets have changed."""
+        if outcome.former_model:
+            asset = shard.engine.assets[outcome.changed[0]]
+            about = {"asset": asset.name, "model": asset.profile.model, "pinned": asset.profile.configured}
+            if asset.profile.model == outcome.former_model:
+                event(logging.INFO, "the settings pin other values of an asset", **about)
+            else:
+                message = "the settings give an asset another model, so it is unfitted"
+                event(logging.WARNING, message, former_model=outcome.former_model, **about)
         if self.partitions.is_served(shard):
             self._announce(outcome)
             self.refitter.consider(shard, outcome)

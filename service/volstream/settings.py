@@ -108,7 +108,12 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     refit_every: Annotated[int, _about("ticks between scheduled refits", ge=10, le=10**9)] = 250
     refit_timeout: Annotated[float, _about("seconds after which a worker counts as hung", gt=0)] = 60.0
     workers: Annotated[
-        int, _about("refit processes; 0 means one per spare core, at most 4", ge=0, le=256)
+        int,
+        _about(
+            "refit processes; 0 means one per spare core within a container's CPU limit, at most 4",
+            ge=0,
+            le=256,
+        ),
     ] = 0
     worker_priority: Annotated[
         Literal["low", "idle"], _about("idle, on Linux, gives workers only the time that nothing else wants")

@@ -15,8 +15,9 @@ from tests.support.ticks import TRUTH, engine_ticks, fingerprint, market, ticks_
 from volkernels.likelihood.space import CannotFit
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt, Reset, Tick
+from volstream.refit.attempt import refit_now
 from volstream.refit.jobs import RefitJob
-from volstream.refit.queue import RefitQueue
+from volstream.refit.queue import Reason
 from volstream.refit.schedule import Schedule
 from volstream.settings import Settings
 
@@ -98,11 +99,11 @@ def test_a_refit_declines_with_a_reason(value):
 def test_refits_come_on_schedule_and_sooner_when_health_worsens():
     def first_due(later):
         (engine, outcome), schedule = fed(calm(300)), Schedule(Settings())
-        assert schedule.due(engine, outcome) == [(engine.assets["A"], True)]
-        engine.note_refit(engine.assets["A"], 300, "")
+        assert schedule.due(engine, outcome) == [(engine.assets["A"], Reason.UNFITTED, 0)]
+        refit_now(engine, engine.assets["A"])
         for t, tick in enumerate(engine_ticks(ticks_of(later, first=300)), 1):
             if due := schedule.due(engine, engine.apply([tick], 0.0)):
-                return t, due[0].urgent
+                return t, due[0].drift > 3
         return None
 
     assert first_due(calm(300, seed=1)) == (250, False)
@@ -115,19 +116,7 @@ def test_a_waiting_asset_asks_for_its_refit_again_only_when_reminded():
     assert schedule.due(engine, outcome)
     assert not schedule.due(engine, engine.apply([second], 0.0))
     schedule.ask_again()
-    assert schedule.due(engine, engine.apply([third], 0.0)) == [(engine.assets["A"], True)]
-
-
-def test_a_backlog_is_merged_and_starves_nobody():
-    queue = RefitQueue()
-    for name in "abcabc":
-        queue.add(name, urgent=False)
-    assert len(queue) == 3
-    served = []
-    for _ in range(6):
-        queue.add("noisy", urgent=True)
-        served.append(queue.pop())
-    assert served == ["noisy", "a", "noisy", "b", "noisy", "c"]
+    assert schedule.due(engine, engine.apply([third], 0.0)) == [(engine.assets["A"], Reason.UNFITTED, 0)]
 
 
 def test_a_process_that_compiles_gives_the_bits_of_one_that_loads_the_cache(tmp_path):

@@ -4,6 +4,9 @@ The mean importance weight of whole paths is an unbiased estimate of the likelih
 uses it in place of the likelihood has the exact posterior as its law. So has the path picked by weight
 from the accepted draws. With the path integrated out, only a few parameters are left, and most
 proposals come independently from a t law fitted to their posterior during the warm-up.
+
+With two factors that posterior is curved, and one t law fits it badly. If the chains have not mixed, their
+draws become the centres of a mixture, and the chains run again with several steps between two draws.
 """
 
 import math
@@ -15,6 +18,7 @@ import numpy as np
 from scipy import special
 
 from volkernels.arrays import Floats
+from volkernels.bayes import convergence
 from volkernels.bayes.priors import Prior
 from volkernels.likelihood.maximise import climb
 from volkernels.likelihood.space import CannotFit, Space
@@ -28,6 +32,10 @@ _PROPOSAL_NU, _WALK_SHARE = 5, 0.2
 _WIDTHS, _WIDTH_SHARES = np.array([1.0, 3.0]), np.array([0.8, 0.2])
 _WARM_UP_ROUNDS, _BURN_IN = 3, 20
 _MOST_SHEETS, _NOISE_TARGET = 8, 0.7
+_CENTRES, _SHRINKAGE, _BANDWIDTH = 200, 0.85, 0.55
+_WANTED_DRAWS, _LARGEST_R_HAT = 200, 1.03
+"""The effective draws that count as mixed, or a tenth of all if that is less."""
+_RUNS, _MOST_STEPS = 4, 16
 _KEPT_PATH_VALUES = 20_000_000
 
 
@@ -49,6 +57,7 @@ class Posterior:
 class _Target:
     def __init__(self, space: Space, prior: Prior, centre: Floats, rng: np.random.Generator) -> None:
         self._space, self._prior, self._rng, self._sheets = space, prior, rng, 1
+        self.returns = space.series.size
         self._fitter = TwistedFitter(space.series.size, space.model.dimension)
         # Always starting here makes the importance density a function of the point alone.
         self._nodes, _ = self._fitter.fit(space.problem(centre))
@@ -80,17 +89,31 @@ class _Target:
 
 
 class _Proposal(NamedTuple):
-    mean: Floats
+    """An equal mixture of t laws, one at each row of `centres`, whose scale matrix has this root."""
+
+    centres: Floats
     root: Floats
 
+    @property
+    def mean(self) -> Floats:
+        return np.asarray(self.centres.mean(axis=0))
+
     def draw(self, rng: np.random.Generator) -> Floats:
-        stretch = rng.choice(_WIDTHS, p=_WIDTH_SHARES) * math.sqrt(_PROPOSAL_NU / rng.chisquare(_PROPOSAL_NU))
-        return np.asarray(self.mean + stretch * self.root @ rng.standard_normal(len(self.mean)))
+        width = rng.choice(_WIDTHS, p=_WIDTH_SHARES) * math.sqrt(_PROPOSAL_NU / rng.chisquare(_PROPOSAL_NU))
+        centre = self.centres[rng.integers(len(self.centres)) if len(self.centres) > 1 else 0]
+        return np.asarray(centre + width * self.root @ rng.standard_normal(len(centre)))
 
     def log_density(self, point: Floats) -> float:
-        distance = float((np.linalg.solve(self.root, point - self.mean) ** 2).sum())
-        logs = -0.5 * (_PROPOSAL_NU + len(point)) * np.log1p(distance / _WIDTHS**2 / _PROPOSAL_NU)
-        return float(np.logaddexp.reduce(logs + np.log(_WIDTH_SHARES / _WIDTHS ** len(point))))
+        distances = (np.linalg.solve(self.root, (point - self.centres).T) ** 2).sum(axis=0)
+        logs = -0.5 * (_PROPOSAL_NU + len(point)) * np.log1p(distances[:, None] / _WIDTHS**2 / _PROPOSAL_NU)
+        return float(np.logaddexp.reduce(logs + np.log(_WIDTH_SHARES / _WIDTHS ** len(point)), axis=None))
+
+
+def _mixture_of(points: Floats, former: _Proposal) -> _Proposal:
+    """Kernels at some of these draws, which are drawn together so that the mixture is not much wider."""
+    mean, chosen = points.mean(axis=0), points[:: max(len(points) // _CENTRES, 1)]
+    covariance = np.atleast_2d(np.cov(points.T)) + 0.05 * former.root @ former.root.T
+    return _Proposal(mean + _SHRINKAGE * (chosen - mean), _BANDWIDTH * np.linalg.cholesky(covariance))
 
 
 def _first_proposal(space: Space, prior: Prior, key: int) -> _Proposal:
@@ -103,7 +126,7 @@ def _first_proposal(space: Space, prior: Prior, key: int) -> _Proposal:
     )
     values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) / 2)
     return _Proposal(
-        prior.a_supported_point(peak), np.linalg.cholesky(vectors / np.maximum(values, 1.0) @ vectors.T)
+        prior.a_supported_point(peak)[None], np.linalg.cholesky(vectors / np.maximum(values, 1.0) @ vectors.T)
     )
 
 
@@ -114,7 +137,7 @@ def _adapt(
     draws = [target.evaluate(proposal.draw(rng))._replace(path=None) for _ in range(size)]
     logs = np.array([draw.log_posterior - proposal.log_density(draw.point) for draw in draws])
     if not np.isfinite(logs).any():
-        return _Proposal(proposal.mean, proposal.root / 3), draws[0], 0.0
+        return proposal._replace(root=proposal.root / 3), draws[0], 0.0
     share = 1 / (special.softmax(logs) ** 2).sum() / size
     # Weights that a few draws dominate are flattened, which moves the proposal only part of the way.
     while 1 / ((weights := special.softmax(logs)) ** 2).sum() < min(size / 8, np.isfinite(logs).sum() / 2):
@@ -127,7 +150,7 @@ def _adapt(
         + (1 - trust) * proposal.root @ proposal.root.T
     )
     return (
-        _Proposal(mean, np.linalg.cholesky(covariance)),
+        _Proposal(mean[None], np.linalg.cholesky(covariance)),
         max(draws, key=lambda draw: draw.log_posterior),
         share,
     )
@@ -136,16 +159,58 @@ def _adapt(
 def _step(current: Draw, proposal: _Proposal, target: _Target, rng: np.random.Generator) -> Draw:
     if rng.random() < _WALK_SHARE:  # frees a chain from a tail that the proposal seldom visits
         size = len(current.point)
-        trial, correction = (
-            target.evaluate(
-                current.point + 1.7 / math.sqrt(size) * proposal.root @ rng.standard_normal(size)
-            ),
-            0.0,
-        )
+        step = 1.7 / math.sqrt(size) * proposal.root @ rng.standard_normal(size)
+        trial, correction = target.evaluate(current.point + step), 0.0
     else:
         trial = target.evaluate(proposal.draw(rng))
         correction = proposal.log_density(current.point) - proposal.log_density(trial.point)
     return trial if -rng.exponential() < trial.log_posterior - current.log_posterior + correction else current
+
+
+class _Run(NamedTuple):
+    points: Floats
+    """Chain by draw by coordinate."""
+    volatility: Floats
+    acceptance: float
+
+
+def _run_chains(
+    target: _Target,
+    proposal: _Proposal,
+    shape: tuple[int, int],
+    steps: int,
+    rng: np.random.Generator,
+    progress: Callable[[float], None] | None,
+) -> _Run:
+    """`shape` is the number of chains and of draws in each, and `steps` that of steps between two draws."""
+    (chains, length), size = shape, target.returns
+    every = math.ceil(chains * length / min(max(_KEPT_PATH_VALUES // size, 50), 1000))
+    points, paths, total, moves = [], [], np.zeros(size), 0
+    for _ in range(chains):
+        while (current := target.evaluate(proposal.draw(rng))).path is None:
+            pass
+        for index in range(-_BURN_IN, length):
+            for _ in range(steps):
+                previous, current = current, _step(current, proposal, target, rng)
+                moves += index >= 0 and current is not previous
+            if index >= 0 and current.path is not None:
+                points.append(current.point)
+                total += current.path
+                if len(points) % every == 0:
+                    paths.append(current.path.astype(np.float32))
+                if progress:
+                    progress(len(points) / (chains * length))
+    volatility = np.vstack([total / len(points), np.quantile(paths, [0.05, 0.95], axis=0)])
+    return _Run(np.reshape(points, (chains, length, -1)), volatility, moves / (steps * len(points)))
+
+
+def _shortfall(draws: dict[str, Floats]) -> float:
+    """How many times more mixing the chains need. At most 1 if they have mixed."""
+    wanted = min(_WANTED_DRAWS, next(iter(draws.values())).size / 10)
+    fewest = min(convergence.effective_size(one) for one in draws.values())
+    apart = max(convergence.r_hat(one) for one in draws.values())
+    shortfall = wanted / fewest if fewest > 0 else math.inf
+    return max(shortfall, 1.5) if wanted == _WANTED_DRAWS and not apart < _LARGEST_R_HAT else shortfall
 
 
 def sample(
@@ -156,28 +221,25 @@ def sample(
     length: int,
     progress: Callable[[float], None] | None = None,
 ) -> Posterior:
+    """Run this many chains of `length` draws each. `progress` is told the share of the present run."""
     rng, proposal = generator(key, 1), _first_proposal(space, prior, key)
     with np.errstate(all="ignore"):
-        target, rounds = _Target(space, prior, proposal.mean, rng), 0
+        target, good_rounds, steps = _Target(space, prior, proposal.mean, rng), 0, 1
         for _ in range(5 * _WARM_UP_ROUNDS):
             proposal, best, share = _adapt(proposal, target, 60 * len(space.free), rng)
-            if (rounds := rounds + (share > 0.08)) == _WARM_UP_ROUNDS:
+            if (good_rounds := good_rounds + (share > 0.08)) == _WARM_UP_ROUNDS:
                 break
         if best.log_posterior == -math.inf:
             raise CannotFit("no parameters were found at which both the prior and the likelihood are above 0")
-        every = math.ceil(chains * length / min(max(_KEPT_PATH_VALUES // space.series.size, 50), 1000))
-        points, paths, total, moves = [], [], np.zeros(space.series.size), 0
-        for _ in range(chains):
-            while (current := target.evaluate(proposal.draw(rng))).path is None:
-                pass
-            for index in range(-_BURN_IN, length):
-                previous, current = current, _step(current, proposal, target, rng)
-                if index >= 0 and current.path is not None:
-                    points.append(list(space.params(current.point).values()))
-                    paths += [current.path.astype(np.float32)] * (len(points) % every == 0)
-                    total, moves = total + current.path, moves + (current is not previous)
-                    if progress:
-                        progress(len(points) / (chains * length))
-    columns = dict(zip(space.model.names, np.array(points).T.reshape(-1, chains, length), strict=True))
-    volatility = np.vstack([total / len(points), np.quantile(paths, [0.05, 0.95], axis=0)])
-    return Posterior({p.name: columns[p.name] for p in space.free}, volatility, moves / len(points))
+        for _ in range(_RUNS):
+            run = _run_chains(target, proposal, (chains, length), steps, rng, progress)
+            points = run.points.reshape(chains * length, -1)
+            values = [space.params(point) for point in points]
+            draws = {
+                p.name: np.reshape([one[p.name] for one in values], (chains, length)) for p in space.free
+            }
+            if (shortfall := _shortfall(draws)) <= 1:
+                break
+            proposal = _mixture_of(points, proposal)
+            steps = min(math.ceil(steps * min(1.3 * shortfall, 3)), _MOST_STEPS)
+    return Posterior(draws, run.volatility, run.acceptance)

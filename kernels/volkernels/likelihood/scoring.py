@@ -93,6 +93,10 @@ class Scoring:
                 score = trial
         return score
 
+    def agrees(self, value: float, score: Score) -> bool:
+        """Whether a better estimate of the score's value bears the assumed-density filter out."""
+        return abs(value - score.value) < _LARGEST_DISAGREEMENT * self._space.series.observations
+
     def correct(self, surface: Surface, score: Score) -> Floats | None:
         """The peak of the Monte Carlo likelihood, or None if a few steps from this score do not reach it."""
         space, point = self._space, score.point
@@ -100,8 +104,7 @@ class Scoring:
         for attempt in range(_MOST_NEWTON_STEPS):
             surface.centre_on(point)
             value = surface.objective(point, refit=False)
-            disagreement = abs(value - score.value) / space.series.observations
-            if not (math.isfinite(value) and (attempt or disagreement < _LARGEST_DISAGREEMENT)):
+            if not (math.isfinite(value) and (attempt or self.agrees(value, score))):
                 return None
             signed = np.where(point + nudges > space.upper, -nudges, nudges)
             values = np.array([surface.objective(one, refit=False) for one in point + np.diag(signed)])

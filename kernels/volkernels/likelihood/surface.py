@@ -81,6 +81,11 @@ class Surface:
             gradient[index] += (above - below) / (2 * nudge[index])
         return bound + prior, gradient
 
+    def approximate(self, point: Floats) -> float:
+        """The lower bound on the objective, which is smooth and needs no draws."""
+        prior = self.space.log_prior(point)[0] if self._with_prior else 0.0
+        return self._fitter.fit(self.space.problem(point), self._density)[1] + prior
+
     def objective(self, point: Floats, *, refit: bool = True) -> float:
         """The Monte Carlo log-likelihood, on the same draws at every point, plus the log prior if any."""
         prior = self.space.log_prior(point)[0] if self._with_prior else 0.0

@@ -35,6 +35,7 @@ class Update:
         self._model, self._params, self._returns, self._design = model, params, returns, design
         self._fixed = {name: params[name] for name in pinned}
         self._space = Space(model, returns, self._fixed, None if design is None else design[:-1])
+        self.observations = self._space.series.observations
         self._scoring = Scoring(self._space, with_prior=True)
         with np.errstate(all="ignore"):
             self._in_force = self._scoring.at(self._space.point(params))
@@ -43,7 +44,7 @@ class Update:
         """The log-likelihood that a fit would add, by a score test. It is infinite if that cannot be told."""
         if not np.isfinite(self._in_force.information).all():
             return math.inf
-        return self._scoring.newton(self._in_force)[1]
+        return max(self._scoring.newton(self._in_force)[1], 0.0)
 
     def run(self, key: int) -> Maximum:
         """Raises CannotFit, with the reason, unless the result passes every check."""

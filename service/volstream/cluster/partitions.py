@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from collections.abc import Set as AbstractSet
 
+import numpy as np
+
 from volkernels.arrays import Ints
 from volstream.engine import health
 from volstream.engine.assets import Asset
@@ -87,6 +89,18 @@ class Partitions:
     def names(self) -> set[str]:
         """Of all the assets that are served here."""
         return set().union(*(shard.engine.assets for shard in self._served.values()))
+
+    def fit_ages(self) -> Ints:
+        """For each fitted asset that refits keep up to date, its returns since a refit last looked at it."""
+        ages = [np.empty(0, np.int64)]
+        for group, slots, flags in self.flags():
+            looked_at = group.latest["refit_at"][slots]
+            ages.append(
+                (group.bank.states["scored"][slots] - looked_at)[
+                    (looked_at > 0) & (flags & health.UNFITTED == 0)
+                ]
+            )
+        return np.concatenate(ages)
 
     def flags(self) -> Iterator[tuple[Group, Ints, Ints]]:
         """Each group, with the slots and the flags of its assets."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -46,6 +47,8 @@ class Profile(Struct, frozen=True):
     """By an operator."""
     configured: dict[str, float]
     """Pinned by the settings."""
+    is_fitted: bool | None = None
+    """Whether a fit or an operator has given the model's parameters. None in formats 1 and 2."""
 
 
 @dataclass(slots=True, eq=False)
@@ -157,6 +160,10 @@ class Asset:
         points = self.history(limit)
         return Window(points, self.count - len(points) + 1, int(self.latest["next_time"]), self.suspects)
 
+    def last_version_number(self) -> int:
+        """It differs from the profile's only after a change of model, when that is 0 again."""
+        return msgspec.msgpack.decode(self.versions[-1], type=Version).number if self.versions else 0
+
     def particles(self) -> Particles:
         """A copy of the filter's law of the next state."""
         return self.group.bank.particles(self.slot)
@@ -186,6 +193,8 @@ class Asset:
 
     def review(self) -> None:
         """Bring the flags up to date, after a change that was no tick."""
+        has_typical_values = self.has_free_parameters and not self.profile.is_fitted
+        self.latest["awaits_fit"] = self.group.has_refits and has_typical_values
         self.group.review(np.array([self.slot]))
 
     def load_parameters(self) -> None:

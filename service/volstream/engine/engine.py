@@ -14,7 +14,6 @@ from volkernels.forecast.predict import predict
 from volkernels.models.base import Model, Params
 from volkernels.simd.counter import generator, stream_key
 from volstream import limits
-from volstream.engine import health
 from volstream.engine.arrivals import Arrivals
 from volstream.engine.assets import Asset, Profile, Version
 from volstream.engine.group import Group
@@ -40,6 +39,8 @@ class Outcome:
     deleted: bool = False
     """Whether the change was a deletion."""
     suspects: list[tuple[Asset, Suspect]] = field(default_factory=list)
+    former_model: str = ""
+    """Set if the change was that of an asset's settings: the model that it had."""
 
     @staticmethod
     def of_change(asset: Asset) -> "Outcome":
@@ -121,11 +122,13 @@ class Engine:
         rule = self.rules.for_asset(name)
         model, known = model or rule.model, pinned | rule.fixed
         self.generations += 1
-        profile = Profile(model.name, self.generations, 0, model.typical() | known, tuple(pinned), rule.fixed)
+        profile = Profile(
+            model.name, self.generations, 0, model.typical() | known, tuple(pinned), rule.fixed, False
+        )
         asset = self.add(name, model, profile)
         asset.state["learns_scale"] = "sigma" not in known
-        served = asset.latest
-        served["flags"], served["log_score"], served["pit"] = health.WARMING, math.nan, math.nan
+        asset.latest["log_score"] = asset.latest["pit"] = math.nan
+        asset.review()
         return asset
 
     def add(self, name: str, model: Model, profile: Profile) -> Asset:
@@ -177,25 +180,53 @@ class Engine:
         self.unsaved.add(asset.name)
         return Outcome(changed=[asset.name], deleted=isinstance(command, Delete))
 
-    def change(
-        self, asset: Asset, params: Params, fit: Fit | None = None, model: Model | None = None
-    ) -> None:
+    def change(self, asset: Asset, params: Params, fit: Fit | None = None) -> None:
         """Put a new parameter version in force. Another allowed model's whole set moves the asset there."""
-        model = model or asset.rule.model_of(params) or asset.group.model
+        model = asset.rule.model_of(params) or asset.group.model
+        is_whole = {*params, *asset.pinned}.issuperset(model.names)
+        number = (asset.profile.version or asset.last_version_number()) + 1
+        self._put_in_force(asset, model, params, number, is_fitted=is_whole or bool(asset.profile.is_fitted))
+        version = msgspec.msgpack.encode(Version(number, asset.count, asset.profile.params, fit))
+        asset.versions = (*asset.versions, version)[-limits.PARAMETER_VERSIONS :]
+
+    def _put_in_force(
+        self, asset: Asset, model: Model, params: Params, number: int, *, is_fitted: bool
+    ) -> None:
         given = params | asset.profile.configured
         learns_scale = bool(asset.state["learns_scale"]) and "sigma" not in (*given, *asset.pinned)
         merged = asset.params_for(model) | given
-        params = {name: merged[name] for name in model.names}
         if model.name != asset.group.model.name:
             group = self.group(model)
             asset.group, asset.slot = group, group.take_over(asset.group, asset.slot)
             self.slots.forget()
-        number = asset.profile.version + 1
-        asset.profile = replace(asset.profile, model=model.name, version=number, params=params)
-        version = msgspec.msgpack.encode(Version(number, asset.count, params, fit))
-        asset.versions = (*asset.versions, version)[-limits.PARAMETER_VERSIONS :]
+        params = {name: merged[name] for name in model.names}
+        asset.profile = replace(
+            asset.profile, model=model.name, version=number, params=params, is_fitted=is_fitted
+        )
         asset.refilter(learns_scale=learns_scale)
         self.unsaved.add(asset.name)
+
+    def outdated(self) -> list[Asset]:
+        """The restored assets to which the settings now give another model, or other pinned values."""
+        return [
+            asset
+            for asset in self.assets.values()
+            if not asset.rule.allows(asset.group.model) or asset.profile.configured != asset.rule.fixed
+        ]
+
+    def follow_settings(self, asset: Asset) -> Outcome:
+        """Bring an outdated asset in line. Under another model it is unfitted, with typical parameters."""
+        model, former = asset.rule.model, asset.profile.model
+        pinned = tuple(name for name in asset.profile.pinned if name in model.names)
+        asset.profile = replace(asset.profile, configured=asset.rule.fixed, pinned=pinned)
+        if model.name == former:
+            self.change(asset, {})
+        else:
+            self._put_in_force(asset, model, {}, 0, is_fitted=False)
+        asset.latest["refit_at"] = 0
+        outcome = Outcome.of_change(asset)
+        outcome.former_model = former
+        return outcome
 
     def mark_silent(self, now: float) -> Outcome:
         """Flag the assets from which nothing has come for too long before `now`, in seconds."""

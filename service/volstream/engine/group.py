@@ -33,6 +33,7 @@ class Group:
         self.regressor_memories: Records = np.zeros((1, len(model.regressors.carried) + 2))
         self.names: list[str] = []
         """By slot. A free slot keeps the name that it last had."""
+        self.has_refits = settings.refit
         self.outlier_rules = outliers.OutlierRules(settings.suspect_size or math.inf, settings.level_changes)
         self._feed_rules = feed.FeedRules(settings.zero_run, settings.daily_pattern)
         self._coefficients: Records = np.zeros((1, len(model.regressors.terms)))

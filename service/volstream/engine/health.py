@@ -16,19 +16,11 @@ _LARGEST_CALIBRATION = 4.0
 _FAILED_REFITS = 3
 _RETRACTION_SHOWN = 100
 
-(
-    WARMING,
-    SILENT,
-    FLAT,
-    DEGENERATE,
-    MISCALIBRATED,
-    REFITS_FAILING,
-    SPLIT,
-    SUSPECT,
-    RETRACTED,
-    NEW_LEVEL,
-    PRICES,
-) = (1 << bit for bit in range(11))
+# Flags are stored, so each keeps its bit.
+WARMING, SILENT, FLAT, DEGENERATE, MISCALIBRATED, REFITS_FAILING = (1 << bit for bit in range(6))
+SPLIT, SUSPECT, RETRACTED, NEW_LEVEL, PRICES, UNFITTED = (1 << bit for bit in range(6, 12))
+_REMARKS = RETRACTED | UNFITTED
+"""The flags that leave an asset live."""
 WARNINGS = {
     WARMING: f"warming_up: fewer than {WARM_UP} returns so far",
     SILENT: "silent: no tick has arrived for much longer than usual",
@@ -41,6 +33,7 @@ WARNINGS = {
     RETRACTED: "retracted: a recent suspect return turned out to be isolated, and no longer counts",
     NEW_LEVEL: "new_level: the returns have changed scale, and the filter is learning the new one",
     PRICES: "prices: the returns look like prices; send them in the field price",
+    UNFITTED: "unfitted: a fit is due, and until it is adopted the parameters are typical ones",
 }
 CODES = {text.partition(":")[0]: flag for flag, text in WARNINGS.items()}
 
@@ -62,7 +55,7 @@ def status(flags: int) -> Status:
         return Status.STALE
     if flags & WARMING:
         return Status.WARMING_UP
-    return Status.DEGRADED if flags & ~RETRACTED else Status.LIVE
+    return Status.DEGRADED if flags & ~_REMARKS else Status.LIVE
 
 
 def statuses(flags: Ints) -> Ints:
@@ -82,6 +75,7 @@ def assess(state: Record, feed: Record, latest: Record) -> int:
     only_prices = feed.price_run == feed.returns >= 3 and feed.previous > 0.5
     return int(
         WARMING * (state.scored < WARM_UP)
+        | UNFITTED * (latest.awaits_fit != 0 and state.scored >= WARM_UP)
         | FLAT * feed.stale
         | DEGENERATE * (latest.ess < SMALLEST_ESS and state["size"] > 0)
         | MISCALIBRATED * (abs(state.calibration) > _LARGEST_CALIBRATION)

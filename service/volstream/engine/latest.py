@@ -25,6 +25,10 @@ LATEST = np.dtype(
         ("surprised_at", "<i8"),  # scored ticks at the latest return that the model found hard to explain
         ("retracted_at", "<i8"),  # the count of the latest tick at which a suspect was retracted
         ("failed_refits", "<i8"),  # in a row
+        (
+            "awaits_fit",
+            "<i8",
+        ),  # whether refits are on, and parameters that they would estimate are typical ones
     ]
 )
 _WORRYING_TAIL = 1e-5

@@ -6,9 +6,11 @@ These layouts are frozen. Fields are matched by name, and a field that a layout 
 from collections.abc import Sequence
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from volkernels.arrays import Records
+from volstream.engine.assets import Profile, Version
 from volstream.engine.chunks import pack
 from volstream.engine.history import converted
 
@@ -48,3 +50,13 @@ def rows_from_format_2(packed: bytes, wanted: Sequence[np.dtype[Any]]) -> bytes:
 def chunk_from_format_1(plain: bytes, size: int, dtype: np.dtype[Any]) -> bytes:
     """It held the plain points, less any of the `size` that had left the window."""
     return pack(np.frombuffer(plain.rjust(size * dtype.itemsize, b"\0"), dtype))
+
+
+def profile_from_format_2(profile: Profile, versions: Sequence[bytes]) -> Profile:
+    """It did not say whether the asset was fitted.
+
+    It was if a version of its present model came from a fit.
+    """
+    decoded = (msgspec.msgpack.decode(encoded, type=Version) for encoded in versions)
+    is_fitted = any(one.fit is not None and one.params.keys() == profile.params.keys() for one in decoded)
+    return msgspec.structs.replace(profile, is_fitted=is_fitted)

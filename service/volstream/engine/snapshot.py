@@ -15,14 +15,13 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
 
 from volkernels.arrays import Records, joined
 from volkernels.models import get_model
 from volstream.engine import history, migration
 from volstream.engine.assets import Asset, Profile, Suspect
 from volstream.engine.chunks import CHUNK_TICKS, pack, unpack
-from volstream.engine.engine import Engine, Outcome
+from volstream.engine.engine import Engine
 from volstream.engine.group import Group
 
 STEP = 25
@@ -223,6 +222,8 @@ def restore_asset(
     """
     head = msgspec.msgpack.decode(records.pop(head_key := f"a/{name}".encode()), type=_Head)
     stored = msgspec.msgpack.decode(records.pop(f"p/{name}".encode()), type=_Parameters)
+    if stored.profile.is_fitted is None:
+        stored.profile = migration.profile_from_format_2(stored.profile, stored.versions)
     asset = engine.add(name, get_model(stored.profile.model), stored.profile)
     group = asset.group
     asset.versions, asset.suspects, asset.refit_error = stored.versions, head.suspects, head.refit_error
@@ -231,6 +232,7 @@ def restore_asset(
         types = group.bank.states.dtype, group.latest.dtype, group.feeds.dtype
         head.rows = migration.rows_from_format_2(head.rows, types)
     _restore_filter(asset, head)
+    asset.review()
 
     saved = Saved(stored.profile, int(asset.latest["first"]) // CHUNK_TICKS, asset.count // STEP * STEP)
     dtype, wanted, chunks = history.point_type(head.extra_fields), group.history.dtype, {}
@@ -246,18 +248,3 @@ def restore_asset(
     group.history.load(asset.slot, chunks, asset.count, unfinished)
     # With other fields, every chunk must be written again.
     return saved if dtype == wanted else saved._replace(profile=None)
-
-
-def settings_changed(asset: Asset) -> bool:
-    """Whether the settings now give a restored asset another model, or other pinned values."""
-    return not asset.rule.allows(asset.group.model) or asset.profile.configured != asset.rule.fixed
-
-
-def apply_changed_settings(engine: Engine, asset: Asset) -> Outcome:
-    """Bring a restored asset in line with the model and the pinned values now in the settings."""
-    model, fixed = asset.rule.model, asset.rule.fixed
-    pinned = tuple(name for name in asset.profile.pinned if name in model.names)
-    asset.profile = replace(asset.profile, configured=fixed, pinned=pinned)
-    engine.change(asset, {}, model=model)
-    asset.latest["refit_at"] = 0
-    return Outcome.of_change(asset)

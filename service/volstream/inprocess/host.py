@@ -67,9 +67,11 @@ class _MemoryShard(Shard):
     def __init__(self, engine: Engine, announce: Callable[[Outcome], None]) -> None:
         self.engine, self.partition, self._announce = engine, engine.partition, announce
 
-    async def change(self, commands: list[Command]) -> None:
-        for command in commands:
-            self._announce(self.engine.execute(command))
+    async def change(self, commands: list[Command]) -> list[Outcome]:
+        outcomes = [self.engine.execute(command) for command in commands]
+        for outcome in outcomes:
+            self._announce(outcome)
+        return outcomes
 
 
 class Host:

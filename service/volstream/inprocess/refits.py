@@ -5,10 +5,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from volstream.engine.assets import Asset
 from volstream.engine.engine import Engine, Outcome
-from volstream.engine.inputs import Fit
-from volstream.refit.attempt import Attempt
-from volstream.refit.queue import RefitQueue
-from volstream.refit.schedule import Schedule
+from volstream.refit.attempt import Attempt, Result
+from volstream.refit.queue import Reason, RefitQueue
+from volstream.refit.schedule import Due, Schedule
 
 
 class OwnRefits:
@@ -19,38 +18,39 @@ class OwnRefits:
         self._workers = engine.settings.workers
         self._threads = ThreadPoolExecutor(self._workers, "volstream-refit") if self._workers else None
         self._queue: RefitQueue[str] = RefitQueue()
-        self._under_way: dict[str, tuple[Attempt, Future[Fit | str]]] = {}
+        self._under_way: dict[str, tuple[Attempt, Future[Result]]] = {}
 
     def consider(self, outcome: Outcome) -> None:
         """Refit those of the outcome's assets that have come due."""
         if due := self._schedule.due(self._engine, outcome):
-            for asset, urgent in due:
-                self._enqueue(asset, urgent=urgent)
+            for one in due:
+                self._enqueue(one)
             self._start_waiting()
 
     def request(self, partition: int, asset: Asset) -> None:
         """Refit an asset because the user asks."""
-        self._enqueue(asset, urgent=True)
+        self._enqueue(Due(asset, Reason.REQUESTED, 0.0))
         self._start_waiting()
 
     def is_pending(self, partition: int, asset: Asset) -> bool:
         """Whether the asset's refit is queued or under way."""
         return asset.name in self._queue or asset.name in self._under_way
 
-    def _enqueue(self, asset: Asset, *, urgent: bool) -> None:
-        if asset.name not in self._under_way:
-            self._queue.add(asset.name, urgent=urgent)
+    def _enqueue(self, due: Due) -> None:
+        if due.asset.name not in self._under_way:
+            self._queue.add(due.asset.name, due.reason, due.drift, now=0.0)
 
     def _start_waiting(self) -> None:
         while self._queue and (self._threads is None or len(self._under_way) < self._workers):
-            if (asset := self._engine.assets.get(self._queue.pop())) is not None:
-                attempt = Attempt.of(asset)
+            name, place = self._queue.pop()
+            if (asset := self._engine.assets.get(name)) is not None:
+                attempt = Attempt.of(asset, place.reason)
                 if self._threads is None:
                     self._conclude(attempt, attempt.run())
                 else:
                     self._under_way[asset.name] = attempt, self._threads.submit(attempt.run)
 
-    def _conclude(self, attempt: Attempt, result: Fit | str) -> Outcome:
+    def _conclude(self, attempt: Attempt, result: Result) -> Outcome:
         outcome = attempt.conclude(self._engine, result)
         if outcome.touched:
             self._schedule.finished(attempt.asset)

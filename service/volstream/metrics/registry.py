@@ -15,26 +15,10 @@ from volstream.engine.inputs import REASONS
 from volstream.store.shard import Batch
 
 _SECONDS = (
-    1e-4,
-    2.5e-4,
-    5e-4,
-    0.001,
-    0.0025,
-    0.005,
-    0.01,
-    0.025,
-    0.05,
-    0.1,
-    0.25,
-    0.5,
-    1,
-    2.5,
-    5,
-    10,
-    30,
-    120,
+    *(1e-4, 2.5e-4, 5e-4, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05),
+    *(0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120),
 )
-REFIT_RESULTS = ("adopted", "declined", "failed")
+REFIT_RESULTS = ("adopted", "needless", "dropped", "declined", "failed")
 INPUT_FAULTS = ("offsets_expired", "topic_recreated", "partitions_added", "fenced")
 
 
@@ -82,6 +66,9 @@ class Metrics:
         )
         self.refits = self._counter("refits", "Refits that ended", result=REFIT_RESULTS)
         self.refit_seconds = self._seconds("refit", "Time that a refit took")
+        self.refit_wait_seconds = self._seconds(
+            "refit_wait", "Time that an asset waited in the queue of refits"
+        )
         self.worker_restarts = self._counter("worker_restarts", "Workers replaced because they died or hung")
         self.snapshots = self._counter("snapshots", "Snapshots attempted", result=("saved", "failed"))
         self.input_faults = self._counter("input_faults", "Upheavals of the input topic", kind=INPUT_FAULTS)

@@ -1,6 +1,7 @@
 """Walks one series through the daemon's own engine and refit policy. A refit takes no time here."""
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -50,7 +51,7 @@ def walk(
     """Feed a series to an engine with these settings, as the asset `name`."""
     engine, schedule, ticks = Engine(settings), Schedule(settings), _ticks(observed, name)
     observed.check_for(engine.rules.for_asset(name).model)
-    parts, suspects, adopted = [], dict[int, Suspect](), []
+    parts, suspects, results = [], dict[int, Suspect](), Counter[type]()
     step = _STEP if settings.refit else 100_000
     for first in range(0, len(observed.returns), step):
         outcome = engine.apply(itertools.islice(ticks, step), 0.0)
@@ -58,8 +59,8 @@ def walk(
             raise ValueError(f"the daemon would refuse a tick as {refusal.reason}: {refusal}")
         parts += outcome.estimates
         suspects |= {suspect.count: suspect for asset, _ in outcome.suspects for suspect in asset.suspects}
-        for asset, _ in schedule.due(engine, outcome):
-            adopted.append(isinstance(refit_now(engine, asset), Fit))
+        for asset, reason, _ in schedule.due(engine, outcome):
+            results[type(refit_now(engine, asset, reason))] += 1
             schedule.finished(asset)
             # The list is of what the filter acted on at the time, and of what fits retracted later.
             suspects |= {one.count: one for one in asset.suspects if one.verdict in RETRACTED}
@@ -68,4 +69,4 @@ def walk(
             if progress:
                 progress(first / len(observed.returns))
     listed = [suspects[count] for count in sorted(suspects)]
-    return Walk(joined(parts), engine.assets[name], listed, sum(adopted), adopted.count(False))
+    return Walk(joined(parts), engine.assets[name], listed, results[Fit], results[str])

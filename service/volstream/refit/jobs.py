@@ -22,6 +22,8 @@ from volstream.engine.verdicts import Suspect
 from volstream.engine.window import Window
 
 _SHORTEST_REPEAT = 10
+# A gain of 1 on 2,000 returns is 0.0005 a return within the window, and less than that beyond it.
+_NEEDLESS_GAIN, _NEEDLESS_IN_CRISIS = 1.0, 0.3
 
 
 class _WindowJob(Struct, frozen=True):
@@ -65,49 +67,71 @@ def _without_repeats(returns: Floats) -> Floats:
     return np.where(repeated, np.nan, returns)
 
 
+def _verdicts(window: Window) -> list[tuple[int, str]]:
+    return [(one.count, one.verdict) for one in window.suspects if one.count >= window.first_count]
+
+
 class RefitJob(_WindowJob, frozen=True, tag="refit"):
     """Judges a window's suspect ticks afresh, and estimates the parameters from all of it."""
 
     free_scale: bool
     rules: outliers.OutlierRules
+    is_judged: bool
+    """Whether fitted parameters have judged every tick of the window."""
+    needless_gain: float
+    """No fit is made if a score test promises less log-likelihood than this."""
 
     @classmethod
-    def of(cls, asset: Asset) -> Self:
-        """A job for the asset as it is now."""
+    def of(cls, asset: Asset, *, only_if_needed: bool = False) -> Self:
+        """A job for the asset as it is now. An asset's first fit of a model is always needed."""
         model, state = asset.model_to_fit, asset.state
+        is_fitted = bool(asset.profile.is_fitted) and model.name == asset.profile.model
+        needless_gain = _NEEDLESS_IN_CRISIS if state["turbulent_for"] else _NEEDLESS_GAIN
         return cls(
             **_job_fields(asset, model),
             free_scale=bool(state["free_scale"]),
             rules=asset.group.outlier_rules,
+            is_judged=is_fitted,
+            needless_gain=needless_gain if only_if_needed and is_fitted else 0.0,
         )
 
     def _revised(self, model: Model, params: Params) -> tuple[Window, Revision]:
         """The window up to any tick that is still under suspicion, with new verdicts."""
         window = self.window()
-        judged = window.reconsidered(model, params, self.key, self.rules, free_scale=self.free_scale)
+        if self.is_judged and not _verdicts(window):  # a second pass would find what the first did
+            judged = replace(window, suspects=())
+        else:
+            judged = window.reconsidered(model, params, self.key, self.rules, free_scale=self.free_scale)
         pending = [s.count for s in (*window.suspects, *judged.suspects) if s.verdict == "pending"]
         end = min(pending, default=window.first_count + len(window.points))
         settled = tuple(suspect for suspect in judged.suspects if suspect.count < end)
         window = replace(window, points=window.points[: max(end - window.first_count, 0)], suspects=settled)
         return window, Revision(window.first_count, end - 1, settled[-limits.SUSPECTS :])
 
-    def _fit(self, model: Model, window: Window, revision: Revision) -> Fit:
+    def _update(self, model: Model, window: Window) -> Update:
         returns, design, _ = window.series(model)
-        returns = _without_repeats(returns)
-        found = Update(model, self.params, self.pinned, returns, design).run(self.key)
-        stderr = {name: value for name, value in found.stderr.items() if math.isfinite(value)}
-        observations = int(np.count_nonzero(~np.isnan(returns)))
-        return Fit(found.params, stderr, found.loglik, found.loglik_error, observations, revision)
+        return Update(model, self.params, self.pinned, _without_repeats(returns), design)
 
-    def run(self) -> Fit:
-        """Raises CannotFit, with the reason, unless the result passes every check."""
+    def _fit(self, update: Update, revision: Revision) -> Fit:
+        found = update.run(self.key)
+        stderr = {name: value for name, value in found.stderr.items() if math.isfinite(value)}
+        return Fit(found.params, stderr, found.loglik, found.loglik_error, update.observations, revision)
+
+    def run(self) -> Fit | None:
+        """None if a fit is needless.
+
+        Raises CannotFit, with the reason, unless the result passes every check.
+        """
         model = get_model(self.model)
         window, revision = self._revised(model, self.params)
-        fit = self._fit(model, window, revision)
+        update = self._update(model, window)
+        if _verdicts(window) == _verdicts(self.window()) and update.promised_gain() < self.needless_gain:
+            return None
+        fit = self._fit(update, revision)
         if revision.suspects:  # the verdicts should be those of the new parameters, as the next fit's will be
             window, second = self._revised(model, fit.params)
             if second != revision:
-                return self._fit(model, window, second)
+                return self._fit(self._update(model, window), second)
         return fit
 
 

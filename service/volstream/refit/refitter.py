@@ -15,7 +15,7 @@ from volstream.errors import Unavailable
 from volstream.metrics.logs import event
 from volstream.metrics.registry import Metrics
 from volstream.refit.attempt import Attempt
-from volstream.refit.queue import RefitQueue
+from volstream.refit.queue import Reason, RefitQueue, Waiting
 from volstream.refit.schedule import Schedule
 from volstream.settings import Settings
 from volstream.store.records import NotCommitted, StoreLost
@@ -50,37 +50,51 @@ class Refitter:
         self._schedule = Schedule(settings)
         self._queue: RefitQueue[AssetKey] = RefitQueue()
         self._under_way: set[AssetKey] = set()
+        self._requested_meanwhile: set[AssetKey] = set()
         self._fitted: defaultdict[Shard, list[tuple[Attempt, Fit]]] = defaultdict(list)
+        self._put_off: defaultdict[Shard, dict[AssetKey, Waiting]] = defaultdict(dict)
+        """Those whose partition is still reading its backlog."""
         self._wanted = asyncio.Event()
 
     @property
     def waiting(self) -> int:
         """How many assets are in the queue."""
-        return len(self._queue)
+        return len(self._queue) + sum(map(len, self._put_off.values()))
 
     @property
     def under_way(self) -> int:
         """How many are with a worker, or wait for their result to be stored."""
         return len(self._under_way)
 
+    @property
+    def longest_wait(self) -> float:
+        """In seconds, of the assets that are in the queue."""
+        oldest = self._queue.oldest()
+        return 0.0 if oldest is None else time.monotonic() - oldest.since
+
     def consider(self, shard: Shard, outcome: Outcome) -> None:
         """Queue those of the outcome's assets that have come due."""
-        for asset, urgent in self._schedule.due(shard.engine, outcome):
-            self._enqueue((shard.partition, asset.name), urgent=urgent)
+        for asset, reason, drift in self._schedule.due(shard.engine, outcome):
+            self._enqueue((shard.partition, asset.name), Waiting(reason, drift, time.monotonic()))
 
     def request(self, partition: int, asset: Asset) -> None:
         """Queue a refit that a user has asked for."""
-        self._enqueue((partition, asset.name), urgent=True)
+        self._enqueue((partition, asset.name), Waiting(Reason.REQUESTED, 0.0, time.monotonic()))
 
     def is_pending(self, partition: int, asset: Asset) -> bool:
         """Whether the asset's refit is queued or under way."""
         key = partition, asset.name
-        return key in self._queue or key in self._under_way
+        is_put_off = any(key in waiting for waiting in self._put_off.values())
+        return key in self._queue or key in self._under_way or is_put_off
 
-    def _enqueue(self, key: AssetKey, *, urgent: bool) -> None:
+    def _enqueue(self, key: AssetKey, place: Waiting) -> None:
         if key not in self._under_way:
-            self._queue.add(key, urgent=urgent)
+            self._queue.add(key, *place)
             self._wanted.set()
+        elif (
+            place.reason == Reason.REQUESTED
+        ):  # the refit under way may turn out needless, or be of older ticks
+            self._requested_meanwhile.add(key)
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -101,21 +115,21 @@ class Refitter:
                 async with self._pool.worker() as worker:
                     await worker.start()
                     if self._queue:
-                        await self._refit(worker, self._queue.pop())
+                        await self._refit(worker, *self._queue.pop())
             except (WorkerLost, OSError) as error:
                 event(logging.ERROR, "a worker cannot start", error=str(error))
                 await asyncio.sleep(_RETRY_SECONDS)
 
-    async def _refit(self, worker: Worker, key: AssetKey) -> None:
+    async def _refit(self, worker: Worker, key: AssetKey, place: Waiting) -> None:
         shard = self._shards.get(key[0])
         asset = shard.engine.assets.get(key[1]) if shard else None
         if shard is None or asset is None or shard.lost:
             return
         if shard.catching_up:
-            self._enqueue(key, urgent=False)
-            await asyncio.sleep(0.01)
+            self._put_off[shard].setdefault(key, place)
             return
-        attempt, started = Attempt.of(asset), time.perf_counter()
+        attempt, started = Attempt.of(asset, place.reason), time.perf_counter()
+        self._metrics.refit_wait_seconds.observe(time.monotonic() - place.since)
         self._under_way.add(key)
         try:
             reply = await worker.run(attempt.job)
@@ -123,18 +137,23 @@ class Refitter:
             reply = Reply(failed=str(error))
             # The fault is seldom the asset's, so it stays due, unless its refits keep failing.
             if asset.latest["failed_refits"] < _RETRIES:
-                attempt = attempt._replace(scored=int(asset.latest["refit_at"]))
+                attempt = attempt.as_if_not_made()
         self._metrics.refit_seconds.observe(time.perf_counter() - started)
-        if reply.result:
-            self._fitted[shard].append((attempt, msgspec.msgpack.decode(reply.result, type=Fit)))
-        elif reply.declined:
-            self._finish(shard, attempt, "declined", reply.declined)
+        if not reply.result:
+            self._finish(
+                shard, attempt, "declined" if reply.declined else "failed", reply.declined or reply.failed
+            )
+        elif (fit := msgspec.msgpack.decode(reply.result, type=Fit | None)) is None:
+            self._finish(shard, attempt, "needless")
         else:
-            self._finish(shard, attempt, "failed", reply.failed)
+            self._fitted[shard].append((attempt, fit))
 
     def _finish(self, shard: Shard, attempt: Attempt, result: str, error: str = "") -> None:
-        asset = attempt.asset
-        self._under_way.discard((shard.partition, asset.name))
+        asset, key = attempt.asset, (shard.partition, attempt.asset.name)
+        self._under_way.discard(key)
+        if key in self._requested_meanwhile:
+            self._requested_meanwhile.remove(key)
+            self.request(shard.partition, asset)
         self._metrics.refits.labels(result).inc()
         if error:
             event(logging.WARNING, "a refit was not adopted", asset=asset.name, result=result, reason=error)
@@ -148,6 +167,9 @@ class Refitter:
     async def _adopt_regularly(self) -> None:
         while True:
             await asyncio.sleep(_ADOPTION_SECONDS)
+            for shard in [shard for shard in self._put_off if shard.lost or not shard.catching_up]:
+                for key, place in self._put_off.pop(shard).items():
+                    self._enqueue(key, place)
             for shard in list(self._fitted):
                 fitted = self._fitted.pop(shard)
                 for first in range(0, len(fitted), _ADOPTIONS_PER_COMMIT):
@@ -155,10 +177,13 @@ class Refitter:
 
     async def _adopt(self, shard: Shard, fitted: list[tuple[Attempt, Fit]]) -> None:
         try:
-            await shard.change([attempt.adoption(fit) for attempt, fit in fitted])
+            outcomes = await shard.change([attempt.adoption(fit) for attempt, fit in fitted])
         except (NotCommitted, StoreLost, Unavailable) as error:
             for attempt, _ in fitted:
                 self._finish(shard, attempt, "failed", f"the result could not be stored: {error}")
         else:
-            for attempt, _ in fitted:
-                self._finish(shard, attempt, "adopted")
+            for (attempt, _), outcome in zip(fitted, outcomes, strict=True):
+                if outcome.changed:
+                    self._finish(shard, attempt, "adopted")
+                else:  # the asset changed while the fit ran, and stays due
+                    self._finish(shard, attempt.as_if_not_made(), "dropped")

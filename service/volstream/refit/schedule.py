@@ -11,6 +11,7 @@ from volstream.engine.assets import Asset
 from volstream.engine.engine import Engine, Outcome
 from volstream.engine.group import Group
 from volstream.engine.health import ADAPTED_AFTER, WARM_UP
+from volstream.refit.queue import Reason
 from volstream.settings import Settings
 
 _NOT_DUE, _ROUTINE, _URGENT = range(3)
@@ -52,7 +53,9 @@ class Due(NamedTuple):
     """An asset that wants a refit."""
 
     asset: Asset
-    urgent: bool
+    reason: Reason
+    drift: float
+    """How far the fit has fallen behind. A routine refit has about 1."""
 
 
 class Schedule:
@@ -74,8 +77,17 @@ class Schedule:
             count = self._newly_due.call(group.bank.states, group.latest, slots, self._every, reported, found)
             for slot in found[:count].tolist() if count else ():
                 if (asset := engine.assets[group.names[slot]]).has_free_parameters:
-                    wanting.append(Due(asset, bool(reported[slot] == _URGENT)))
+                    wanting.append(self._describe(asset))
         return wanting
+
+    def _describe(self, asset: Asset) -> Due:
+        if not asset.profile.is_fitted:
+            return Due(asset, Reason.UNFITTED, 0.0)
+        state, latest = asset.state, asset.latest
+        overdue = (state["scored"] - latest["refit_at"]) / self._every
+        is_shaken = latest["surprised_at"] > latest["refit_at"] or state["turbulent_for"] > 0
+        drift = overdue + abs(state["calibration"]) + (_WORRYING_CALIBRATION if is_shaken else 0)
+        return Due(asset, Reason.DRIFTED, float(drift))
 
     def _reported_of(self, group: Group) -> Ints:
         reported = self._reported.get(group)

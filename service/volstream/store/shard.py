@@ -107,7 +107,7 @@ class Shard:
         self._executed: list[int] = []
         self._next_entry = 0
         self._replay_until: int | None = 0
-        self._backlog_end = 0
+        self._backlog_end, self._has_unsaved_settings = 0, False
         self._writing, self._ingesting = asyncio.Lock(), asyncio.Lock()
 
     @property
@@ -127,7 +127,8 @@ class Shard:
     def must_save(self) -> bool:
         """Whether so much is unsaved that ingestion should wait for a snapshot."""
         return (
-            self._unsaved_ticks > limits.UNSAVED_TICKS
+            self._has_unsaved_settings
+            or self._unsaved_ticks > limits.UNSAVED_TICKS
             or len(self._rejections) > limits.UNSAVED_REJECTIONS
             or self._rejected_bytes > limits.UNSAVED_REJECTION_BYTES
         )
@@ -207,8 +208,9 @@ class Shard:
         self._executed.append(number)
 
     async def _apply_changed_settings(self) -> None:
-        for asset in [asset for asset in self.engine.assets.values() if snapshot.settings_changed(asset)]:
-            self._observer.changed(self, snapshot.apply_changed_settings(self.engine, asset))
+        for asset in self.engine.outdated():
+            self._has_unsaved_settings = True
+            self._observer.changed(self, self.engine.follow_settings(asset))
             await asyncio.sleep(0)
 
     async def jump(self, position: int) -> None:
@@ -230,24 +232,28 @@ class Shard:
             self.lost = error if isinstance(error, StoreLost) else StoreLost("a commit was interrupted")
             raise
 
-    async def change(self, commands: list[Command]) -> None:
-        """Returns once the commands are durable and in force."""
+    async def change(self, commands: list[Command]) -> list[Outcome]:
+        """Returns what each command did, once they are durable and in force."""
         # A caller that goes away must not leave a committed entry unexecuted.
-        await asyncio.shield(self._change(commands))
+        return await asyncio.shield(self._change(commands))
 
-    async def _change(self, commands: list[Command]) -> None:
+    async def _change(self, commands: list[Command]) -> list[Outcome]:
         if self.replaying:
             raise Unavailable(f"partition {self.partition} is replaying its input")
+        if self._has_unsaved_settings:  # or a replay would execute the commands under the former settings
+            await self.checkpoint()
         async with self._writing, self._ingesting:
-            entry, key = Entry(self.position, commands), _journal_key(self._next_entry)
+            entry, key, outcomes = Entry(self.position, commands), _journal_key(self._next_entry), []
             await self._commit(
                 [(key, seal(key, msgspec.msgpack.encode(entry)))], [], self._inventory.manifest
             )
             for command in commands:
-                self._observer.changed(self, self.engine.execute(command))
+                outcomes.append(self.engine.execute(command))
+                self._observer.changed(self, outcomes[-1])
                 await give_way()
             self._executed.append(self._next_entry)
             self._next_entry += 1
+        return outcomes
 
     async def checkpoint(self, *, force: bool = False) -> bool:
         """Take a snapshot, if anything has changed or if forced. Says whether it did."""
@@ -260,7 +266,7 @@ class Shard:
             try:
                 async with self._ingesting:
                     capture = snapshot.Capture(self.engine, self._saved, in_steps=True)
-                    names = capture.names
+                    names, has_settings = capture.names, self._has_unsaved_settings
                     while capture.copy_more():
                         await pacer.step()
                     manifest = Manifest(
@@ -283,5 +289,6 @@ class Shard:
             del self._rejections[: len(rejections)], self._executed[: len(executed)]
             self._rejected_bytes -= sum(len(rejection.payload) for rejection in rejections)
             self._unsaved_ticks -= ticks
+            self._has_unsaved_settings &= not has_settings
             self.saved_at = started
             return True

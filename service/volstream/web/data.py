@@ -81,6 +81,11 @@ class PageData:
             "problems": dict(self._readiness.problems),
             "lag": sum(partitions.lag.values()),
             "refit_queue": self._refitter.waiting,
+            "refit_wait": self._refitter.longest_wait,
+            "oldest_fit": int(partitions.fit_ages().max(initial=0)),
+            "unfitted": sum(
+                int(np.count_nonzero(flags & health.UNFITTED)) for _, _, flags in partitions.flags()
+            ),
             "refitting": self._refitter.under_way,
             "partitions": [len(partitions.served), partitions.count],
         }

@@ -18,11 +18,6 @@ _START_SECONDS = 600.0  # a first start compiles
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def default_size() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(4, cores - 1))
-
-
 def _give_idle_priority(pid: int) -> None:
     """Linux then treats the worker's core as free, so a thread that wakes never queues behind a fit."""
     try:

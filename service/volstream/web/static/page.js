@@ -75,7 +75,10 @@ function showTable({ daemon, counts, gap, warnings, matches, rows }) {
     ...Object.entries(counts).map(([status, count]) => [words(status), whole(count)]),
     ["partitions here", daemon.partitions.join(" of ")],
     ["lag, records", whole(daemon.lag)],
+    ["unfitted", whole(daemon.unfitted)],
     ["refit queue", whole(daemon.refit_queue)],
+    ["longest wait", `${whole(Math.round(daemon.refit_wait))} s`],
+    ["oldest fit", `${whole(daemon.oldest_fit)} ticks`],
     ["refitting", whole(daemon.refitting)],
   ]));
   if (byId("warning").length === 1) {
