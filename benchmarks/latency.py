@@ -102,9 +102,7 @@ def in_process(echo):
             times.append(time.perf_counter())
         medians.append(1e6 * np.median(np.diff(times)))
     ours, bare = medians
-    print(
-        f"Stream: a tick and a query take {ours:.0f} µs, {ours / bare:.3f} of an echo's {bare:.0f} µs back to back"
-    )
+    print(f"Stream: a tick and a query take {ours:.0f} µs, {ours / bare:.3f} of an echo's {bare:.0f} µs")
 
 
 def idle(daemon, echo):

@@ -32,9 +32,8 @@ class Methods(ABC):
         """Apply ticks, and return once they are applied. A daemon has made them durable by then.
 
         Args:
-            ticks: `Tick` messages, or mappings such as `{"asset": "SPX", "time": "2024-01-02", "return":
-            -0.0123}`.
-                A return is a log return, where 0.01 is one percent; a "price" may take its place.
+            ticks: `Tick` messages, or mappings with the keys "asset", "time" and "return". A return is a log
+                return, where 0.01 is one percent; a "price" may take its place.
 
         Returns:
             How many were `accepted`, and how many `rejected`, by reason.
@@ -84,8 +83,8 @@ class Methods(ABC):
             asset: Its name.
             horizon: In periods, from 1 to 10,000.
             quantile_levels: Probabilities. By default seven, from 0.01 to 0.99.
-            risk_levels: Tail probabilities for value at risk and expected shortfall. By default 0.01 and
-            0.05.
+            risk_levels: Tail probabilities for value at risk and expected shortfall. By default 0.01
+                and 0.05.
             points: Returns at which to give the density and the distribution function.
             grid_size: With no `points`, how many even steps to take instead. By default 101.
         """
@@ -137,8 +136,8 @@ class Methods(ABC):
 
         Args:
             name: The basket's.
-            members: Names of known assets, for equal weights, or a mapping of names to weights. Negative is
-            short.
+            members: Names of known assets, for equal weights, or a mapping of names to weights. A negative
+                weight is short.
             period_seconds: The length of a period. 0 means the usual time between the members' ticks.
         """
         self.call("PutBasket", requests.put_basket(name, members, period_seconds))
