@@ -32,10 +32,10 @@ _PROPOSAL_NU, _WALK_SHARE = 5, 0.2
 _WIDTHS, _WIDTH_SHARES = np.array([1.0, 3.0]), np.array([0.8, 0.2])
 _WARM_UP_ROUNDS, _BURN_IN = 3, 20
 _MOST_SHEETS, _NOISE_TARGET = 8, 0.7
-_CENTRES, _SHRINKAGE, _BANDWIDTH = 200, 0.85, 0.55
+_CENTRES, _NEIGHBOURS, _BANDWIDTH = 300, 0.04, 0.8
 _WANTED_DRAWS, _LARGEST_R_HAT = 200, 1.03
 """The effective draws that count as mixed, or a tenth of all if that is less."""
-_RUNS, _MOST_STEPS = 4, 16
+_RUNS, _MOST_STEPS = 6, 24
 _KEPT_PATH_VALUES = 20_000_000
 
 
@@ -88,32 +88,37 @@ class _Target:
         )
 
 
-class _Proposal(NamedTuple):
-    """An equal mixture of t laws, one at each row of `centres`, whose scale matrix has this root."""
+class _Proposal:
+    """An equal mixture of t laws, one at each row of `centres`. `roots` has each one's root of its scale."""
 
-    centres: Floats
-    root: Floats
-
-    @property
-    def mean(self) -> Floats:
-        return np.asarray(self.centres.mean(axis=0))
+    def __init__(self, centres: Floats, roots: Floats) -> None:
+        self.centres, self.roots, self._inverses = centres, roots, np.linalg.inv(roots)
+        self._log_volumes = np.linalg.slogdet(roots)[1]
 
     def draw(self, rng: np.random.Generator) -> Floats:
         width = rng.choice(_WIDTHS, p=_WIDTH_SHARES) * math.sqrt(_PROPOSAL_NU / rng.chisquare(_PROPOSAL_NU))
-        centre = self.centres[rng.integers(len(self.centres)) if len(self.centres) > 1 else 0]
-        return np.asarray(centre + width * self.root @ rng.standard_normal(len(centre)))
+        k = rng.integers(len(self.centres)) if len(self.centres) > 1 else 0
+        return np.asarray(self.centres[k] + width * self.roots[k] @ rng.standard_normal(len(self.roots[k])))
 
     def log_density(self, point: Floats) -> float:
-        distances = (np.linalg.solve(self.root, (point - self.centres).T) ** 2).sum(axis=0)
+        distances = (np.einsum("kab,kb->ka", self._inverses, point - self.centres) ** 2).sum(axis=1)
         logs = -0.5 * (_PROPOSAL_NU + len(point)) * np.log1p(distances[:, None] / _WIDTHS**2 / _PROPOSAL_NU)
-        return float(np.logaddexp.reduce(logs + np.log(_WIDTH_SHARES / _WIDTHS ** len(point)), axis=None))
+        logs += np.log(_WIDTH_SHARES / _WIDTHS ** len(point)) - self._log_volumes[:, None]
+        return float(np.logaddexp.reduce(logs, axis=None))
 
 
-def _mixture_of(points: Floats, former: _Proposal) -> _Proposal:
-    """Kernels at some of these draws, which are drawn together so that the mixture is not much wider."""
-    mean, chosen = points.mean(axis=0), points[:: max(len(points) // _CENTRES, 1)]
-    covariance = np.atleast_2d(np.cov(points.T)) + 0.05 * former.root @ former.root.T
-    return _Proposal(mean + _SHRINKAGE * (chosen - mean), _BANDWIDTH * np.linalg.cholesky(covariance))
+def _mixture_of(points: Floats, rng: np.random.Generator) -> _Proposal:
+    """One t law for the neighbourhood of each of some draws, so that the mixture bends with the posterior."""
+    points = np.unique(points, axis=0)
+    spread = np.atleast_2d(np.cov(points.T)) + 1e-6 * np.eye(points.shape[1])
+    standardised = points / np.sqrt(np.diag(spread))
+    neighbours = max(int(_NEIGHBOURS * len(points)), 8 * points.shape[1])
+    centres, roots = [], []
+    for chosen in rng.choice(len(points), _CENTRES):
+        near = np.argsort(((standardised - standardised[chosen]) ** 2).sum(axis=1))[:neighbours]
+        centres.append((points[near].mean(axis=0) + points[chosen]) / 2)
+        roots.append(np.linalg.cholesky(np.atleast_2d(np.cov(points[near].T)) + 0.01 * spread))
+    return _Proposal(np.array(centres), _BANDWIDTH * np.array(roots))
 
 
 def _first_proposal(space: Space, prior: Prior, key: int) -> _Proposal:
@@ -125,9 +130,8 @@ def _first_proposal(space: Space, prior: Prior, key: int) -> _Proposal:
         [(surface.lower_bound(peak - s)[1] - surface.lower_bound(peak + s)[1]) / (2 * s.sum()) for s in steps]
     )
     values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) / 2)
-    return _Proposal(
-        prior.a_supported_point(peak)[None], np.linalg.cholesky(vectors / np.maximum(values, 1.0) @ vectors.T)
-    )
+    root = np.linalg.cholesky(vectors / np.maximum(values, 1.0) @ vectors.T)
+    return _Proposal(prior.a_supported_point(peak)[None], root[None])
 
 
 def _adapt(
@@ -137,7 +141,7 @@ def _adapt(
     draws = [target.evaluate(proposal.draw(rng))._replace(path=None) for _ in range(size)]
     logs = np.array([draw.log_posterior - proposal.log_density(draw.point) for draw in draws])
     if not np.isfinite(logs).any():
-        return proposal._replace(root=proposal.root / 3), draws[0], 0.0
+        return _Proposal(proposal.centres, proposal.roots / 3), draws[0], 0.0
     share = 1 / (special.softmax(logs) ** 2).sum() / size
     # Weights that a few draws dominate are flattened, which moves the proposal only part of the way.
     while 1 / ((weights := special.softmax(logs)) ** 2).sum() < min(size / 8, np.isfinite(logs).sum() / 2):
@@ -147,10 +151,10 @@ def _adapt(
     trust = effective / (effective + 2 * len(mean))
     covariance = (
         trust * (weights * (points - mean).T) @ (points - mean)
-        + (1 - trust) * proposal.root @ proposal.root.T
+        + (1 - trust) * proposal.roots[0] @ proposal.roots[0].T
     )
     return (
-        _Proposal(mean[None], np.linalg.cholesky(covariance)),
+        _Proposal(mean[None], np.linalg.cholesky(covariance)[None]),
         max(draws, key=lambda draw: draw.log_posterior),
         share,
     )
@@ -158,8 +162,8 @@ def _adapt(
 
 def _step(current: Draw, proposal: _Proposal, target: _Target, rng: np.random.Generator) -> Draw:
     if rng.random() < _WALK_SHARE:  # frees a chain from a tail that the proposal seldom visits
-        size = len(current.point)
-        step = 1.7 / math.sqrt(size) * proposal.root @ rng.standard_normal(size)
+        size, root = len(current.point), proposal.roots[rng.integers(len(proposal.roots))]
+        step = 1.7 / math.sqrt(size) * root @ rng.standard_normal(size)
         trial, correction = target.evaluate(current.point + step), 0.0
     else:
         trial = target.evaluate(proposal.draw(rng))
@@ -224,13 +228,14 @@ def sample(
     """Run this many chains of `length` draws each. `progress` is told the share of the present run."""
     rng, proposal = generator(key, 1), _first_proposal(space, prior, key)
     with np.errstate(all="ignore"):
-        target, good_rounds, steps = _Target(space, prior, proposal.mean, rng), 0, 1
+        target, good_rounds, steps = _Target(space, prior, proposal.centres[0], rng), 0, 1
         for _ in range(5 * _WARM_UP_ROUNDS):
             proposal, best, share = _adapt(proposal, target, 60 * len(space.free), rng)
             if (good_rounds := good_rounds + (share > 0.08)) == _WARM_UP_ROUNDS:
                 break
         if best.log_posterior == -math.inf:
             raise CannotFit("no parameters were found at which both the prior and the likelihood are above 0")
+        visited = []
         for _ in range(_RUNS):
             run = _run_chains(target, proposal, (chains, length), steps, rng, progress)
             points = run.points.reshape(chains * length, -1)
@@ -240,6 +245,7 @@ def sample(
             }
             if (shortfall := _shortfall(draws)) <= 1:
                 break
-            proposal = _mixture_of(points, proposal)
+            visited.append(points)
+            proposal = _mixture_of(np.concatenate(visited), rng)
             steps = min(math.ceil(steps * min(1.3 * shortfall, 3)), _MOST_STEPS)
     return Posterior(draws, run.volatility, run.acceptance)
