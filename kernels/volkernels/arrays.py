@@ -18,7 +18,7 @@ ZERO, HALF, ONE = f32(0.0), f32(0.5), f32(1.0)
 
 
 def with_rows(rows: Records, count: int) -> Records:
-    """A longer copy, filled with zeros."""
+    """A copy of `rows` that has `count` rows. The new ones hold zeros."""
     longer = np.zeros((count, *rows.shape[1:]), rows.dtype)
     longer[: len(rows)] = rows
     return longer

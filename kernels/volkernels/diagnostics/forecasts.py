@@ -20,22 +20,24 @@ def _deviance(hits: float, total: float, rate: float) -> float:
 
 
 def kupiec(breaches: NDArray[np.bool_], level: float) -> Test:
-    """Whether breaches come as often as they should."""
+    """Kupiec's test of whether breaches of a value at risk come at the rate `level`."""
     hits, total = int(breaches.sum()), len(breaches)
     return chi_square("kupiec", _deviance(hits, total, level) - _deviance(hits, total, hits / total), 1)
 
 
 def christoffersen(breaches: NDArray[np.bool_], level: float) -> Test:
-    """Conditional coverage: whether they come as often as they should, whatever happened the period
-    before.
-    """
-    groups = [after for after in (breaches[1:][breaches[:-1]], breaches[1:][~breaches[:-1]]) if len(after)]
+    """Christoffersen's test of whether breaches come at the rate `level`, after a breach or not."""
+    after_a_breach, after_none = breaches[1:][breaches[:-1]], breaches[1:][~breaches[:-1]]
+    groups = [group for group in (after_a_breach, after_none) if len(group)]
     gain = sum(_deviance(g.sum(), len(g), level) - _deviance(g.sum(), len(g), g.mean()) for g in groups)
     return chi_square("christoffersen", gain, 2)
 
 
 def shortfall(pit: Floats, level: float) -> Test:
-    """Du and Escanciano's (2017): the mean depth of breaches. Positive if expected shortfall is too small."""
+    """Du and Escanciano's (2017) test of the mean depth of breaches.
+
+    Its statistic is positive if the expected shortfall is too small.
+    """
     depths = np.maximum(level - pit, 0) / level
     return standard_normal(
         "shortfall",
@@ -57,7 +59,7 @@ def moving_variance(returns: Floats, decay: float = 0.94) -> Floats:
     """RiskMetrics' exponential average of squares, after each return."""
     variances, total, weight = np.empty(len(returns)), 0.0, 1e-300
     for t, y in enumerate(returns.tolist()):
-        if y == y:
+        if not math.isnan(y):
             total, weight = decay * total + y * y, decay * weight + 1
         variances[t] = total / weight
     return variances

@@ -13,7 +13,7 @@ _PATHS, _PERIODS = 4000, 500
 
 
 def sample_moments(returns: Floats, lags: int) -> tuple[float, Floats]:
-    """Of one series, or of a period-by-path array."""
+    """The kurtosis, and the autocorrelations of squares from lag 1, of a series or a period-by-path array."""
     squares = (returns - returns.mean()) ** 2
     centred = squares - squares.mean()
     products = [(centred[k:] * centred[:-k]).mean() for k in range(1, lags + 1)]
@@ -23,9 +23,9 @@ def sample_moments(returns: Floats, lags: int) -> tuple[float, Floats]:
 def implied_moments(
     model: Model, params: Params, lags: int, rng: np.random.Generator
 ) -> tuple[float, Floats]:
-    """Without the regressors' effects.
+    """`sample_moments` of paths that are simulated from the model, without the regressors' effects.
 
-    Where the fourth moment is infinite, these are merely large and small.
+    Where the fourth moment is infinite, the kurtosis is merely large and the autocorrelations small.
     """
     simulated = steps(model, params, stationary_states(model, params, _PATHS, rng), rng, model.shock_bound)
     return sample_moments(np.array([step.z for step in itertools.islice(simulated, _PERIODS)]), lags)

@@ -14,16 +14,20 @@ _BDS_POINTS = 6000
 
 
 class Test(NamedTuple):
+    """The outcome of a statistical test. A small p-value speaks against the model."""
+
     name: str
     statistic: float
     p_value: float
 
 
 def chi_square(name: str, statistic: float, degrees: int) -> Test:
+    """The test whose statistic is chi-square, with this many degrees of freedom, under a correct model."""
     return Test(name, float(statistic), float(special.chdtrc(degrees, max(statistic, 0))))
 
 
 def standard_normal(name: str, score: float) -> Test:
+    """The two-sided test whose statistic is standard normal under a correct model."""
     return Test(name, float(score), float(2 * special.ndtr(-abs(score))))
 
 
@@ -33,7 +37,7 @@ def generalised(pit: Floats) -> Floats:
 
 
 def autocorrelations(x: Floats, lags: int) -> Floats:
-    """At lags 1 and up, along the first axis."""
+    """The autocorrelations at lags 1 to `lags`, along the first axis."""
     x = x - x.mean(axis=0)
     return np.asarray(
         np.array([(x[k:] * x[:-k]).sum() for k in range(1, lags + 1)]) / max((x * x).sum(), 1e-300)
@@ -41,16 +45,19 @@ def autocorrelations(x: Floats, lags: int) -> Floats:
 
 
 def kurtosis(x: Floats) -> float:
+    """The fourth standardised moment, which is 3 for a normal law."""
     squares = (x - x.mean()) ** 2
     return float((squares**2).mean() / max(squares.mean() ** 2, 1e-300))
 
 
 def jarque_bera(x: Floats) -> Test:
+    """Test whether the skewness and the kurtosis are those of a normal law."""
     skewness = ((x - x.mean()) ** 3).mean() / max(x.std() ** 3, 1e-300)
     return chi_square("jarque_bera", len(x) / 6 * (skewness**2 + (kurtosis(x) - 3) ** 2 / 4), 2)
 
 
 def kolmogorov_smirnov(x: Floats) -> Test:
+    """Test the largest gap between the empirical distribution function and the standard normal one."""
     gaps = special.ndtr(np.sort(x)) - np.arange(len(x)) / len(x)
     distance, root = max(gaps.max(), 1 / len(x) - gaps.min()), math.sqrt(len(x))
     return Test(
@@ -61,10 +68,12 @@ def kolmogorov_smirnov(x: Floats) -> Test:
 
 
 def box_pierce(x: Floats, name: str) -> Test:
+    """Test whether the first LAGS autocorrelations are all 0."""
     return chi_square(name, len(x) * (autocorrelations(x, LAGS) ** 2).sum(), LAGS)
 
 
 def ljung_box(x: Floats, name: str) -> Test:
+    """Like `box_pierce`, with weights that suit short series better."""
     size = len(x)
     return chi_square(
         name,
@@ -74,7 +83,7 @@ def ljung_box(x: Floats, name: str) -> Test:
 
 
 def arch(x: Floats) -> Test:
-    """Engle's: how much of a square its predecessors explain."""
+    """Engle's test of how much of a square the LAGS squares before it explain."""
     windows = np.lib.stride_tricks.sliding_window_view(x**2, LAGS + 1)
     covariance = np.cov(windows.T)
     explained = covariance[-1, :-1] @ np.linalg.lstsq(covariance[:-1, :-1], covariance[-1, :-1])[0]
@@ -82,9 +91,9 @@ def arch(x: Floats) -> Test:
 
 
 def bds(x: Floats) -> Test:
-    """Of Brock, Dechert and Scheinkman, for pairs within 1.5 standard deviations.
+    """Brock, Dechert and Scheinkman's test of independence, for pairs within 1.5 standard deviations.
 
-    It takes the latest points only.
+    It takes the latest points only, since its memory grows with the square of their number.
     """
     x = x[-_BDS_POINTS:]
     size, reach = len(x), 1.5 * x.std(ddof=1)
@@ -102,7 +111,7 @@ def bds(x: Floats) -> Test:
 
 
 def all_tests(residuals: Floats) -> list[Test]:
-    """None if there are too few residuals. Missing ones are left out."""
+    """Run every test on the residuals that are not missing. Gives none if they are too few, or constant."""
     x = residuals[~np.isnan(residuals)]
     if len(x) < FEWEST_RESIDUALS or not x.std() > 1e-9:
         return []

@@ -7,6 +7,7 @@ move every period toward the posterior moments of f and e, and slowly back to th
 Everything costs time linear in the number of members.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,7 @@ def _follow(own: Floats, usual: Floats, residuals: Floats, loadings: Floats, spr
     """Move each reporting member's own variance toward the posterior mean of its squared error."""
     for i in range(len(own)):
         square = residuals[i] ** 2
-        if square == square:
+        if not math.isnan(square):
             for k in range(loadings.shape[1]):
                 square += loadings[i, k] * spread[i, k]
             own[i] += _OWN_GAIN * (square - own[i]) + _REVERSION * (usual[i] - own[i])
@@ -37,6 +38,15 @@ def _follow(own: Floats, usual: Floats, residuals: Floats, loadings: Floats, spr
 
 @dataclass
 class Correlations:
+    """The state of the factor model.
+
+    Attributes:
+        loadings: B, member by factor.
+        usual_own: The estimates of psi, to which `own` reverts.
+        own: psi, the present variance of each member's own error.
+        factor_covariance: Omega, factor by factor.
+    """
+
     loadings: Floats
     usual_own: Floats
     own: Floats
@@ -44,16 +54,18 @@ class Correlations:
 
     @staticmethod
     def of(loadings: Floats, own: Floats) -> "Correlations":
+        """The state at these estimates, with independent factors of variance 1."""
         return Correlations(loadings, own, own.copy(), np.eye(loadings.shape[1]))
 
     @staticmethod
     def prior(members: int) -> "Correlations":
+        """The state before any estimate: one factor, and the same correlation for every pair."""
         loadings = np.full((members, 1), _PRIOR_CORRELATION**0.5)
         return Correlations.of(loadings, np.full(members, 1 - _PRIOR_CORRELATION))
 
     def update(self, z: Floats) -> None:
-        """z is NaN where a member did not report."""
-        seen = z == z
+        """Take in one period's standardised returns, which are NaN where a member did not report."""
+        seen = ~np.isnan(z)
         if not seen.any():
             return
         identity, prior = np.eye(len(self.factor_covariance)), self.factor_covariance
@@ -82,7 +94,10 @@ def _principal_axes(x: Floats, count: int) -> Floats:
 
 
 def estimate(z: Floats) -> Correlations:
-    """From a period-by-member array, by the EM algorithm of Rubin and Thayer (1982) with gaps left out."""
+    """Fit the model to a period-by-member array of standardised returns, with NaN for a gap.
+
+    This is the EM algorithm of Rubin and Thayer (1982), with the gaps left out.
+    """
     periods, members = z.shape
     if periods < 10:
         return Correlations.prior(members)

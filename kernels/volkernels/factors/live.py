@@ -24,6 +24,8 @@ _PRIOR_SD = np.array([0.5, 1.5, 3.0])
 
 @dataclass(frozen=True)
 class FactorParameters:
+    """The parameters of the equations in `tracking`. `shared_noise` is the variance of c_t."""
+
     phi: float
     step_variance: float
     shared_noise: float
@@ -34,18 +36,21 @@ class FactorParameters:
 
     @staticmethod
     def from_free(point: Floats, loadings: Floats, shares: Floats) -> "FactorParameters":
+        """Build them from a point of atanh(phi), log(step_variance) and log(shared_noise)."""
         return FactorParameters(math.tanh(point[0]), math.exp(point[1]), math.exp(point[2]), loadings, shares)
 
 
 @dataclass
 class LiveBasket:
+    """The filter of one basket: a FACTOR record, a MEMBER record for each member, and its parameters."""
+
     factor: Records
     members: Records
     parameters: FactorParameters
 
     @staticmethod
     def of(weights: Floats, parameters: FactorParameters | None = None) -> "LiveBasket":
-        """`weights` are not negative, and sum to 1."""
+        """A basket that has seen nothing. `weights` are not negative, and sum to 1."""
         size = len(weights)
         parameters = parameters or FactorParameters.from_free(_PRIOR_MEAN, np.ones(size), np.zeros(size))
         basket = LiveBasket(np.zeros(1, FACTOR), np.zeros(size, MEMBER), parameters)
@@ -60,15 +65,14 @@ class LiveBasket:
         members = members[(members["observations"] > 0) & (members["idle"] <= DROPPED_AFTER)]
         decay, loadings = factor["phi"] ** horizon, members["loading"]
         added = factor["step_variance"] * (1 - decay**2) / (1 - factor["phi"] ** 2)
-        now, then = (
-            float(
-                members["weight"] @ np.exp(members["level"] + loadings * (mean + 0.5 * loadings * variance))
-            )
-            for mean, variance in (
-                (factor["mean"], factor["variance"]),
-                (decay * factor["mean"], min(decay**2 * factor["variance"] + added, _WIDEST_VARIANCE)),
-            )
-        )
+
+        def average_variance(mean: float, variance: float) -> float:
+            exponents = members["level"] + loadings * (mean + 0.5 * loadings * variance)
+            return float(members["weight"] @ np.exp(exponents))
+
+        now = average_variance(factor["mean"], factor["variance"])
+        later_variance = min(decay**2 * factor["variance"] + added, _WIDEST_VARIANCE)
+        then = average_variance(decay * factor["mean"], later_variance)
         return then / now if now > 0 else 1.0
 
     def adopt(self, parameters: FactorParameters) -> None:
@@ -80,7 +84,10 @@ class LiveBasket:
             self.factor[name] = getattr(parameters, name)
 
     def advance(self, returns: Floats, readings: Floats | None = None) -> Records:
-        """Gives one PERIOD for each row of `returns`."""
+        """Filter a period-by-member array of returns, and give one PERIOD for each row.
+
+        `readings`, of the same shape, receives each member's own measurement of its log variance.
+        """
         periods = np.zeros(len(returns), PERIOD)
         readings = np.empty((0, 0)) if readings is None else readings
         returns = np.require(returns, np.float64, ["C", "W", "A"])
@@ -123,7 +130,7 @@ def _loadings(factor: Floats, readings: Floats) -> tuple[Floats, Floats]:
 
 
 def estimate(returns: Floats, weights: Floats, start: FactorParameters) -> FactorParameters:
-    """Parameters for this window of returns; `start` if it holds too little."""
+    """Estimate the parameters from a period-by-member window of returns. Gives `start` if it is too short."""
     readings = np.empty(returns.shape)
     periods = LiveBasket.of(weights, start).advance(returns, readings)
     usable = np.flatnonzero(np.isfinite(periods["reading_variance"]))[_SETTLING_PERIODS:]

@@ -29,7 +29,7 @@ _PRIOR_OUTCOMES, _PRIOR_NU = 250, 5
 
 
 class Periods(NamedTuple):
-    """Period-by-member arrays."""
+    """What the members did in each period, as period-by-member arrays."""
 
     returns: Floats
     """Summed over the period; NaN where there was none."""
@@ -39,6 +39,7 @@ class Periods(NamedTuple):
     """Per tick, as forecast after the period's last tick. Read only where there was a tick."""
 
     def rows(self, first: int, end: int | None = None) -> "Periods":
+        """The periods from `first` up to, but not including, `end`."""
         return Periods(*(values[first:end] for values in self))
 
 
@@ -77,14 +78,19 @@ def _follow(members: Floats, ticks: Floats, next_volatility: Floats, period_vola
 
 @dataclass
 class Portfolio:
+    """The state of one portfolio's risk model. Arrays have a value for each member, except `outcomes`."""
+
     weights: Floats
     """Negative is short."""
     correlations: Correlations
     tick_volatility: Floats
+    """The latest forecast, as a standard deviation per tick."""
     tick_rate: Floats
     """Ticks per period."""
     age: Floats
+    """Periods for which the member has counted."""
     idle: Floats
+    """Periods since its last tick."""
     contributions: Floats
     """Each member's part of the volatility. They sum to it, and a hedge's part is negative."""
     outcomes: Floats
@@ -92,6 +98,7 @@ class Portfolio:
 
     @staticmethod
     def of(weights: Floats) -> "Portfolio":
+        """A portfolio that has seen nothing."""
         volatility, rate, age, idle, contributions = np.zeros((5, len(weights)))
         return Portfolio(
             weights, Correlations.prior(len(weights)), volatility, rate, age, idle, contributions, np.empty(0)
@@ -99,6 +106,7 @@ class Portfolio:
 
     @property
     def volatility(self) -> float:
+        """The standard deviation of the portfolio's return in the next period."""
         return max(float(self.contributions.sum()), 0.0)
 
     def advance(
@@ -114,11 +122,8 @@ class Portfolio:
         z, period_volatility = np.empty((2, len(self.weights)))
         for t, (returns, ticks, next_volatility) in enumerate(zip(*periods, strict=True)):
             outcome = _standardise(returns, ticks, self.tick_volatility, self.weights, z)
-            if (
-                (forecast := self.volatility) > 0
-                and outcome == outcome
-                and self.age.max() > _SETTLING_PERIODS
-            ):
+            forecast = self.volatility
+            if forecast > 0 and not math.isnan(outcome) and self.age.max() > _SETTLING_PERIODS:
                 self.outcomes = np.concatenate([self.outcomes[1 - _KEPT_OUTCOMES :], [outcome / forecast]])
             self.correlations.update(z)
             if standardised is not None:

@@ -71,7 +71,7 @@ _LARGEST_SURPRISE = 25.0
 # Prices are coarse if no recent return was under a twentieth of the member's volatility.
 _COARSE_SQUARE, _SMALLEST_DRIFT = 0.05**2, 1.005
 _LONGEST_ZERO_RUN = 8
-_ROUNDED = 1e-200
+_ROUNDED = 1e-200  # stands for the square of a return that was rounded to 0
 
 
 @inline
@@ -162,10 +162,11 @@ def track(
         period, reporting = periods[t], 0
         for i in range(len(members)):
             squares[i] = _square(factor, members[i], returns[t, i])
-            reporting += squares[i] > _ROUNDED
-        if not reporting:  # a holiday, even where prices are coarse
+            if squares[i] > _ROUNDED:
+                reporting += 1
+        if not reporting and len(members) > 4:  # so many zeros are a holiday, even where prices are coarse
             for i in range(len(members)):
-                squares[i] = 0.0 if len(members) > 4 else squares[i]
+                squares[i] = 0.0
         mode = _update_factor(factor, members, squares, period)
         # f reverts to 0, so its running mean belongs in the levels.
         period.moved = factor.mean / min(factor.periods, _MEAN_MEMORY) if reporting else 0.0

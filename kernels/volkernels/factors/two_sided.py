@@ -54,7 +54,10 @@ def _choose_factors(values: Floats) -> int:
 
 
 def average_variance(returns: Floats, weights: Floats, factors: int | None = None) -> tuple[Floats, int]:
-    """One value for each row, NaN where no member is listed; and the number of factors."""
+    """The proxy for each row of a period-by-member array, and the number of factors that it used.
+
+    A row in which no member is listed gets NaN. Without `factors`, their number is chosen from the data.
+    """
     x, seen = _log_squares(returns)
     periods = len(x)
     lags = min(max(round(periods ** (1 / 3) / 2), 1), 8)

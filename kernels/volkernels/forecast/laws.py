@@ -20,20 +20,26 @@ _FARTHEST_Z = 1e4 * LARGEST_Z
 
 
 class Law(ABC):
+    """A predictive distribution, in the units of the returns. A subclass gives `pdf` and `cdf`."""
+
     mean: float
     sd: float
     width: float
     """A typical deviation, which heavy tails do not inflate."""
 
     @abstractmethod
-    def pdf(self, x: Floats) -> Floats: ...
+    def pdf(self, x: Floats) -> Floats:
+        """The density at each point of a one-dimensional array."""
 
     @abstractmethod
-    def cdf(self, x: Floats) -> Floats: ...
+    def cdf(self, x: Floats) -> Floats:
+        """The probability of a return at or below each point of a one-dimensional array."""
 
     def quantile(self, level: float) -> float:
-        def excess(stretched: float) -> float:  # sinh reaches heavy tails in few steps
-            return float(self.cdf(np.array([self.mean + self.width * math.sinh(stretched)]))[0]) - level
+        """The return at which `cdf` reaches this probability."""
+
+        def excess(position: float) -> float:  # sinh reaches heavy tails in few steps
+            return float(self.cdf(np.array([self.mean + self.width * math.sinh(position)]))[0]) - level
 
         reach = 4.0
         while (excess(-reach) > 0 or excess(reach) < 0) and reach < 100:
@@ -79,10 +85,11 @@ class OneStep(Law):
         self.mean, self.sd, self.width = location + scale * mean, scale * sd, scale * width
 
     def _at(self, x: Floats) -> Floats:
-        out, reach = np.empty((2, len(x))), _FARTHEST_Z * self._scale
-        _evaluate(
-            *self._model, (np.clip(x - self._location, -reach, reach) / self._scale).astype(np.float32), out
-        )
+        """A row of densities of z, and a row of the distribution function."""
+        reach = _FARTHEST_Z * self._scale
+        z = np.clip(x - self._location, -reach, reach) / self._scale
+        out = np.empty((2, len(x)))
+        _evaluate(*self._model, z.astype(np.float32), out)
         return np.where(out < 1e-17, 0.0, out)  # where the kernels saturate
 
     def pdf(self, x: Floats) -> Floats:

@@ -14,7 +14,7 @@ _LARGEST_H = 50.0
 
 
 class Step(NamedTuple):
-    """Of each path, in units of sigma and about mu."""
+    """One simulated period. Each array has a value for each path, in units of sigma and about mu."""
 
     z: Floats
     volatility: Floats
@@ -34,15 +34,16 @@ def _respond(model: Equations, z: Floats, h: Floats, bound: float, out: Floats) 
 
 
 def stationary_states(model: Model, params: Params, paths: int, rng: np.random.Generator) -> Floats:
+    """Draw an element-by-path array of states from the model's stationary law."""
     return model.prepare(params)[1].initial_noise @ rng.standard_normal((model.dimension, paths))
 
 
 def steps(
     model: Model, params: Params, states: Floats, rng: np.random.Generator, bound: float = 1e9
 ) -> Iterator[Step]:
-    """From an element-by-path array of states.
+    """Simulate period after period, without end, from an element-by-path array of states.
 
-    Leverage moves h by at most `bound` of its shock's deviations.
+    A return moves h by at most `bound` standard deviations of its shock.
     """
     row, dynamics = model.prepare(params)
     equations, noise = model.equations.load(row), dynamics.noise[:, dynamics.noise.any(axis=0)]
@@ -50,7 +51,9 @@ def steps(
         h, out = np.clip(states[0], -_LARGEST_H, _LARGEST_H), np.empty((4, states.shape[1]))
         z = model.draw(params, h, rng)
         _respond(equations, z, h, bound, out)
-        yield Step(z, out[1], out[2])
+        step_means, volatilities, means, hidden_steps = out
+        yield Step(z, volatilities, means)
         shocks = noise @ rng.standard_normal((noise.shape[1], len(z)))
-        states = dynamics.transition @ states + dynamics.loading[:, None] * out[0] + shocks
-        states[1:2] += out[3]
+        states = dynamics.transition @ states + dynamics.loading[:, None] * step_means + shocks
+        if model.dimension > 1:
+            states[1] += hidden_steps

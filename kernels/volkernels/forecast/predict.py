@@ -17,7 +17,10 @@ _MOST_PATHS, _FEWEST_PATHS, _SIMULATED_STEPS = 65_536, 2_048, 8_000_000
 
 
 class Outlook(NamedTuple):
-    """Of each coming tick: its return is seasonal (mu + shift + sigma scale z), plus its lag's effect."""
+    """What the clock and the regressors do to each coming tick.
+
+    Its return is seasonal (mu + shift + sigma scale z), plus the effect of its lag.
+    """
 
     seasonals: Floats
     shifts: Floats
@@ -25,6 +28,7 @@ class Outlook(NamedTuple):
 
     @staticmethod
     def plain(horizon: int) -> "Outlook":
+        """The outlook with no daily pattern and no regressors."""
         return Outlook(np.ones(horizon), np.zeros(horizon), np.ones(horizon))
 
 
@@ -39,7 +43,10 @@ def _starts(particles: Particles, paths: int, rng: np.random.Generator) -> Float
 def predict(
     model: Model, params: Params, particles: Particles, outlook: Outlook, rng: np.random.Generator
 ) -> Law:
-    """The first shift includes the effect of `lag`; later ones do not."""
+    """The law of the return summed over the outlook's ticks, given a filter's particles.
+
+    The outlook's first shift includes the effect of `lag`; later ones do not.
+    """
     mu, sigma, horizon = params["mu"], params["sigma"], len(outlook.seasonals)
     seasonals, shifts, scales = outlook
     if horizon == 1:
@@ -49,10 +56,8 @@ def predict(
     paths = min(max(_SIMULATED_STEPS // horizon, _FEWEST_PATHS), _MOST_PATHS)
     total, last = np.zeros((2, paths))
     mean = last_mean = 0.0
-    lag, simulated = (
-        params.get("lag", 0.0),
-        steps(model, params, _starts(particles, paths, rng), rng, model.shock_bound),
-    )
+    lag = params.get("lag", 0.0)
+    simulated = steps(model, params, _starts(particles, paths, rng), rng, model.shock_bound)
     for seasonal, shift, scale, step in zip(*outlook, simulated, strict=False):
         last = shift + lag * last + mu + scale * sigma * step.z
         # Averaging the paths' conditional means leaves out the errors' noise.

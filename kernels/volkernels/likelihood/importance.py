@@ -23,6 +23,12 @@ _WIDEST_VARIANCE = 400.0
 
 @dataclass(frozen=True)
 class GaussianPath:
+    """A normal law of the whole path of h. Each vector has a value for each tick.
+
+    `diagonal` and `upper` are its tridiagonal precision. `slope` and `noise` are the same law as a Markov
+    chain (see `banded.factor`), and `moments` is what `regression.project` reads.
+    """
+
     mean: Floats
     diagonal: Floats
     upper: Floats
@@ -71,6 +77,7 @@ class ImportanceFitter:
         self._work = regression.workspace()
 
     def lower_bound(self, problem: Problem, path: GaussianPath) -> float:
+        """E_q[log p(y, h) - log q(h)] for this path's law q. It leaves the regressions in `terms`."""
         moments = path.moments
         moments[regression.STEP_PRECISION] = problem.step_precision
         regression.project(problem.equations, problem.z, problem.series.seen, moments, self.terms, self._work)

@@ -208,7 +208,12 @@ def maximise(
     with np.errstate(all="ignore"):  # a search passes through absurd values, and is told so by the result
         is_costly = bool(space.free) and model.dimension > 1 and not at_mode
         peak = _climb_by_scoring(surface, start, with_prior) if is_costly else None
-        point = peak.point if peak else climb(surface, start) if space.free else np.empty(0)
+        if peak:
+            point = peak.point
+        elif space.free:
+            point = climb(surface, start)
+        else:
+            point = np.empty(0)
         if at_mode:
             surface.sample_at_mode()
         errors, converged = np.empty(0), True

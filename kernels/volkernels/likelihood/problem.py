@@ -9,6 +9,8 @@ from volkernels.models.base import LARGEST_Z, LOCATION, SCALE, Model, Params
 
 
 class Series:
+    """Returns without NaN, which vectorised kernels cannot take. Where one is missing, `seen` is 0."""
+
     def __init__(self, returns: Floats, design: Floats | None = None) -> None:
         """`design` holds the regressors, a row for each return."""
         observed = ~np.isnan(returns)
@@ -20,6 +22,11 @@ class Series:
 
 
 class Problem:
+    """A series under one set of parameters: the standardised returns `z`, and the model's equations.
+
+    `log_jacobian` turns a log density of z into one of the returns.
+    """
+
     def __init__(self, model: Model, params: Params, series: Series) -> None:
         row, self.dynamics = model.prepare(params)
         self.series = series

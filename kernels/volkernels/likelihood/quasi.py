@@ -34,27 +34,27 @@ def _fuller(values: Floats) -> Floats:
 
 @kernel
 def _kalman(x: Floats, signs: Floats, noise: Floats, matrices: Floats, state: Floats, out: Floats) -> None:
-    """noise[side] holds the mean and variance of log eps^2, those of eps, and their covariance,
-    given the sign.
+    """Fill `out` with the Gaussian log density of each log square in x, given those before it.
+
+    noise[0] is for negative returns and noise[1] for positive ones. Each holds the mean and variance of log
+    eps^2, those of eps, and their covariance.
     """
-    transition, loading, step_noise, idle_noise, covariance, product = (
-        matrices[0],
-        matrices[1, 0],
-        matrices[2],
-        matrices[3],
-        matrices[4],
-        matrices[5],
-    )
+    transition, loading = matrices[0], matrices[1, 0]
+    step_noise, idle_noise = matrices[2], matrices[3]
+    covariance, product = matrices[4], matrices[5]
     mean, gain, moved, size = state[0], state[1], state[2], state.shape[1]
     for t in range(len(x)):
-        seen, side = not math.isnan(x[t]), noise[int(signs[t] > 0)]
-        error, spread = x[t] - mean[0] - side[0] if seen else 0.0, covariance[0, 0] + side[1]
+        seen = not math.isnan(x[t])
+        side = noise[1 if signs[t] > 0 else 0]
+        error = x[t] - mean[0] - side[0] if seen else 0.0
+        spread = covariance[0, 0] + side[1]
         out[t] = -0.5 * (math.log(2 * math.pi * spread) + error * error / spread) if seen else 0.0
         for a in range(size):
             moved[a], gain[a] = (loading[a] * side[2], loading[a] * side[4]) if seen else (0.0, 0.0)
             for b in range(size):
                 moved[a] += transition[a, b] * mean[b]
-                gain[a] += transition[a, b] * covariance[b, 0] * seen
+                if seen:
+                    gain[a] += transition[a, b] * covariance[b, 0]
                 product[a, b] = 0.0
                 for c in range(size):
                     product[a, b] += transition[a, c] * covariance[c, b]
@@ -77,7 +77,7 @@ def _noise_moments(linear: LogSquares, params: Params) -> Floats:
 
 
 def _terms(space: Space, linear: LogSquares) -> Terms:
-    shapes = [name for name in ("nu", "skew") if name in space.model.names]
+    shapes = linear.error_parameters
     moments = functools.cache(lambda *values: _noise_moments(linear, dict(zip(shapes, values, strict=True))))
     seen = space.series.seen > 0
 
@@ -130,9 +130,8 @@ def _least_squares(
     x = np.column_stack([columns[name][seen] for name in names])
     inverse = np.linalg.pinv(x)
     errors = np.sqrt(inverse**2 @ (y - x @ (inverse @ y)) ** 2)
-    return dict(zip(names, (inverse @ y).tolist(), strict=True)), dict(
-        zip(names, errors.tolist(), strict=True)
-    )
+    estimates = dict(zip(names, (inverse @ y).tolist(), strict=True))
+    return estimates, dict(zip(names, errors.tolist(), strict=True))
 
 
 def _sandwich(terms: Terms, point: Floats, space: Space) -> Floats:
@@ -154,19 +153,22 @@ def _sandwich(terms: Terms, point: Floats, space: Space) -> Floats:
 def maximise_quasi(
     model: Model, returns: Floats, design: Floats | None, fixed: Params, start: Params, key: int
 ) -> Maximum:
-    """`loglik` is the true log-likelihood at the estimate, so that it compares with other methods'."""
+    """Estimate the parameters that are not `fixed`, by quasi-maximum likelihood.
+
+    The result's `loglik` is the true log-likelihood at the estimate, so that it compares with other methods'.
+    """
     if (linear := model.log_squares) is None:
         raise ValueError(f"qml needs a model that is linear in log squared returns, and {model.name} is not")
     Space(model, returns, fixed, design)  # refuses what cannot be fitted
     means, stderr = _least_squares(model, returns, fixed, design)
-    unseen = {name: 0.0 for name in ("skew", *["rho"] * bool(linear.spectrum)) if name in model.names}
+    # Log squares cannot tell the skew, and Whittle's likelihood ignores the signs that tell the leverage.
+    unidentified = ("skew", "rho") if linear.spectrum else ("skew",)
+    unseen = {name: 0.0 for name in unidentified if name in model.names}
     space = Space(model, returns, unseen | fixed | means, design)
     terms, point, converged = _terms(space, linear), np.empty(0), True
     if space.free:
-        bounds, scales = (
-            optimize.Bounds(space.lower / space.rough_errors, space.upper / space.rough_errors),
-            space.rough_errors,
-        )
+        scales = space.rough_errors
+        bounds = optimize.Bounds(space.lower / scales, space.upper / scales)
         searches = (
             optimize.minimize(
                 lambda x: -terms(x * scales).sum(),
@@ -177,10 +179,8 @@ def maximise_quasi(
             for one in ([start] if start else [{}, *model.other_starts])
         )
         found = min(searches, key=lambda search: search.fun)
-        point, converged = (
-            space.in_order(found.x * scales),
-            bool(np.abs(found.jac).max() < 0.1 or found.success),
-        )
+        point = space.in_order(found.x * scales)
+        converged = bool(np.abs(found.jac).max() < 0.1 or found.success)
         stderr |= space.standard_errors(point, _sandwich(terms, point, space))
     loglik, error = Surface(space, key).loglik(point, 0.05)
     if not math.isfinite(loglik + error):

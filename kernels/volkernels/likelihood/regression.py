@@ -32,11 +32,13 @@ VALUE, STEP, STEP_SHIFT, STEP_CURVE, LINEAR, QUADRATIC, CUBIC = TERMS = range(7)
 
 
 def workspace() -> Singles:
+    """Scratch memory for `project`, since kernels cannot allocate."""
     return np.zeros((2 * _COUNT, TILE), np.float32)
 
 
 @inline
 def evaluate(model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Singles, work: Singles) -> None:
+    """Fill `work`, node by tick: first the rows of log densities, then those of step means."""
     for k in range(_COUNT):
         densities, steps, node = work[k], work[_COUNT + k], NODES[k]
         for t in range(len(z)):

@@ -91,6 +91,8 @@ def _block_log_weights(
 
 
 class Sampler(Weights):
+    """Weighs paths of one factor that are drawn from the importance density, skewed like the posterior."""
+
     def __init__(self, problem: Problem, path: GaussianPath, terms: Singles) -> None:
         self._problem = problem
         super().__init__(problem.constant + 0.5 * path.log_determinant)
@@ -119,6 +121,8 @@ class Sampler(Weights):
 
 
 class ScalarFitter(ImportanceFitter):
+    """The `surface.Fitter` for a state that is h alone."""
+
     def sampler(self, problem: Problem, start: GaussianPath | None = None, *, refit: bool = True) -> Sampler:
         # The regressions alone would leave the density where it was, so this one is always fitted again.
         return Sampler(problem, self.fit(problem, start)[0], self.terms)

@@ -14,7 +14,7 @@ _MARGIN = 128
 
 
 def smooth(model: Model, params: Params, returns: Floats, key: int, design: Floats | None = None) -> Floats:
-    """Rows for the mean and the 5% and 95% quantiles of volatility."""
+    """Three rows, with a column for each return: the mean of its volatility, and the 5% and 95% quantiles."""
     problem, size, rng = Problem(model, params, Series(returns, design)), len(returns), generator(key)
     sampler = TwistedFitter(size, model.dimension).sampler(problem)
     paths = np.empty(

@@ -32,6 +32,11 @@ def _typical_size(observed: Floats) -> float:
 
 
 class Space:
+    """One estimation problem: a rescaled series, and the map between points and the user's parameters.
+
+    `free` lists the parameters that a point holds, and `lower` and `upper` bound its coordinates.
+    """
+
     def __init__(self, model: Model, returns: Floats, fixed: Params, design: Floats | None = None) -> None:
         """`design` has a row for each return."""
         observed = returns[~np.isnan(returns)]
@@ -44,14 +49,14 @@ class Space:
             names = [parameter.name for parameter in model.regressors.parameters]
             # A column that never varies, such as Saturday for a stock, has no effect to estimate.
             fixed = {name: 0.0 for name, spread in zip(names, spreads, strict=True) if not spread} | fixed
-            units = [
+            divisors = [
                 scale if name == "lag" else spread or 1.0
                 for name, spread in zip(names, spreads.tolist(), strict=True)
             ]
-            design = design / units
+            design = design / divisors
             self.factors |= {
-                name: self.factors[name] / unit
-                for name, unit in zip(names, units, strict=True)
+                name: self.factors[name] / divisor
+                for name, divisor in zip(names, divisors, strict=True)
                 if name != "lag"
             }
         self.model, self.series, self.fixed = model, Series(returns / scale, design), fixed
@@ -74,7 +79,7 @@ class Space:
                 self.upper[index] = max(parameter.to_free(self.fixed["phi"]) - 1e-3, self.lower[index])
 
     def point(self, params: Params) -> Floats:
-        """Parameters that are not given take typical values."""
+        """The point for these parameters, held within the bounds. Those left out take typical values."""
         given = {name: value / self.factors[name] for name, value in ({"mu": self._centre} | params).items()}
         values = [min(max(given.get(p.name, p.typical), p.search[0]), p.search[1]) for p in self.free]
         return np.clip(
@@ -82,33 +87,38 @@ class Space:
         )
 
     def in_order(self, point: Floats) -> Floats:
-        """With two factors swapped, if the second has become the more persistent."""
+        """Swap the two factors if the second is the more persistent. Otherwise gives the same object."""
         found = self.params(point)
         if found.get("phi2", -1) <= found["phi"]:
             return point
-        pairs = [(name, f"{name}2") for name in ("phi", "sigma_v", "rho", "impact") if name in found]
-        return self.point(found | {a: found[b] for pair in pairs for a, b in (pair, pair[::-1])})
+        for name in ("phi", "sigma_v", "rho", "impact"):
+            if name in found:
+                found[name], found[f"{name}2"] = found[f"{name}2"], found[name]
+        return self.point(found)
 
     def inner(self, point: Floats) -> Params:
         """The parameters for the rescaled series."""
         return {p.name: p.from_free(x) for p, x in zip(self.free, point.tolist(), strict=True)} | self._fixed
 
     def params(self, point: Floats) -> Params:
+        """All the parameters at this point, fixed ones included, in the units of the user's returns."""
         inner = self.inner(point)
         return {name: self.fixed.get(name, inner[name] * self.factors[name]) for name in self.model.names}
 
     def slopes(self, point: Floats) -> Floats:
-        """Of each free parameter in its own coordinate."""
+        """The derivative of each free parameter with respect to its own coordinate."""
         above, below = self.params(point + 1e-5), self.params(point - 1e-5)
         return np.array([(above[p.name] - below[p.name]) / 2e-5 for p in self.free])
 
     def standard_errors(self, point: Floats, errors: Floats) -> Params:
+        """Turn standard errors of the coordinates into those of the parameters, by the delta method."""
         return dict(zip((p.name for p in self.free), (self.slopes(point) * errors).tolist(), strict=True))
 
     def problem(self, point: Floats) -> Problem:
+        """The rescaled series under the parameters at this point."""
         return Problem(self.model, self.inner(point), self.series)
 
     def log_prior(self, point: Floats) -> tuple[float, Floats]:
-        """Of the weak priors that steady the daemon's refits, with its gradient."""
+        """The log density of the weak priors that steady the daemon's refits, and its gradient."""
         gradient = -self.prior_precision * (point - self._prior_mean)
         return 0.5 * float(gradient @ (point - self._prior_mean)), gradient

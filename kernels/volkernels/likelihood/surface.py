@@ -24,12 +24,19 @@ class Fitter(Protocol):
     def fit(self, problem: Problem, start: Any = None) -> tuple[Any, float]:
         """The density, and its deterministic lower bound on the log-likelihood."""
 
-    def lower_bound(self, problem: Problem, density: Any, /) -> float: ...
+    def lower_bound(self, problem: Problem, density: Any, /) -> float:
+        """The bound that this density gives, without fitting it again."""
 
-    def sampler(self, problem: Problem, start: Any = None, *, refit: bool = True) -> Weights: ...
+    def sampler(self, problem: Problem, start: Any = None, *, refit: bool = True) -> Weights:
+        """What weighs draws of the density for this problem. Without `refit`, `start` may serve as it is."""
 
 
 class Surface:
+    """Evaluates a space's log-likelihood at any point, with the same random numbers each time.
+
+    It keeps the last importance density, from which the next point's is found in a few steps.
+    """
+
     def __init__(self, space: Space, key: int, *, with_prior: bool = False, pairs: int = PAIRS) -> None:
         """`key` seeds the draws, and each sheet of them has this many antithetic `pairs`."""
         self.space, self._key, self._with_prior, self._pairs = space, key, with_prior, pairs
@@ -46,6 +53,7 @@ class Surface:
         self._density = None
 
     def can_filter(self) -> bool:
+        """Whether `use_filter` is still an option: the model has one factor, and it has not been called."""
         return isinstance(self._fitter, ScalarFitter) and not self._filtering
 
     def use_filter(self) -> None:

@@ -150,6 +150,8 @@ def _sample(
 
 
 class TwistedSampler(Weights):
+    """Weighs paths of the whole state that are drawn from a `twisting.Chain`."""
+
     def __init__(self, problem: Problem, nodes: Nodes, chain: Chain, constant: float) -> None:
         super().__init__(constant)
         self._problem, self._means, self._chain = problem, nodes.means, chain
@@ -211,9 +213,8 @@ class TwistedFitter:
 
     def fit(self, problem: Problem, start: Nodes | None = None) -> tuple[Nodes, float]:
         if (nodes := start) is None:
-            slopes = (
-                stationary := problem.dynamics.initial_noise @ problem.dynamics.initial_noise[0]
-            ) / stationary[0]
+            stationary = problem.dynamics.initial_noise @ problem.dynamics.initial_noise[0]
+            slopes = stationary / stationary[0]
             nodes = Nodes(
                 np.outer(local_level(problem), slopes),
                 np.tile(min(0.1, stationary[0]) * slopes, (problem.series.size, 1)),
@@ -236,10 +237,8 @@ class TwistedFitter:
             change = max(float(np.abs(moves[:, 0]).max()), float(np.abs(widening).max()))
             if not change > _TOLERANCE:
                 return nodes, value
-            step, last_change = (
-                max(step / 2, 0.2) if change > 0.9 * last_change else min(1.3 * step, 1.0),
-                change,
-            )
+            step = max(step / 2, 0.2) if change > 0.9 * last_change else min(1.3 * step, 1.0)
+            last_change = change
             steps = step / np.maximum(np.abs(moves[:, :1]) / _LONGEST_MOVE, 1)
             nodes = Nodes(
                 np.clip(nodes.means + steps * moves, -500, 500),
@@ -249,7 +248,8 @@ class TwistedFitter:
 
     def sampler(self, problem: Problem, start: Nodes | None = None, *, refit: bool = True) -> TwistedSampler:
         """Without `refit` the nodes stay at `start`. Close to where they were fitted, that is as good."""
-        nodes, constant = (
-            self.fit(problem, start) if refit or start is None else (start, self._backward(problem, start))
-        )
+        if refit or start is None:
+            nodes, constant = self.fit(problem, start)
+        else:
+            nodes, constant = start, self._backward(problem, start)
         return TwistedSampler(problem, nodes, self._chain, constant)

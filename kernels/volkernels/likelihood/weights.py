@@ -29,6 +29,11 @@ def draw_sheet(rng: np.random.Generator, rows: int, pairs: int = PAIRS) -> Singl
 
 
 class Weights(ABC):
+    """Collects the importance weights of drawn paths, and estimates the log-likelihood from them.
+
+    Paths are added a sheet at a time: one matrix of normal draws, as `draw_sheet` makes it.
+    """
+
     def __init__(self, constant: float) -> None:
         self.constant = constant
         self.sheets: list[Floats] = []

@@ -4,7 +4,7 @@ A name is a base, features with hyphens, and regressors with plus signs: `sv2-t-
 """
 
 import functools
-import re
+from typing import NamedTuple
 
 from volkernels.models.additions import Jumping, Noisy
 from volkernels.models.affine import affine
@@ -16,39 +16,75 @@ from volkernels.models.observations import InMean, Observation, SameDay, Scaled
 from volkernels.models.processes import Autoregression, Factors, LongMemory, Process
 from volkernels.models.regressors import Regressors
 
-MODEL_NAMES = (
+ERROR_LAWS: dict[str, Errors] = {
+    "": Normal(),
+    "t": Student(),
+    "skew-t": SkewedStudent(),
+}
+"""The laws of errors, by their word in a model's name. A name without one has normal errors."""
+
+_EXAMPLES = (
     *("sv", "sv-t", "sv-leverage", "sv-t-leverage", "sv-skew-t-leverage", "sv-jpr"),
     *("sv2", "sv2-leverage", "sv2-jpr", "sv2-hybrid"),
     *("sv-ar", "sv-noise", "sv-mean", "sv-log-mean", "sv-jump", "affine", "sv-long-memory"),
     *("sv-t-news", "sv2-skew-t-news"),
 )
-"""The registered models. Other combinations of their features work too."""
-
-_FEATURES = {
-    "errors": "t|skew-t",
-    "timing": "leverage|jpr|hybrid|news",
-    "addition": "mean|log-mean|noise|jump",
-    "memory": "ar[2-4]?|long-memory",
-}
-_ERRORS: dict[str, Errors] = {"": Normal(), "t": Student(), "skew-t": SkewedStudent()}
 
 
-def _features(name: str) -> tuple[str, dict[str, str]]:
-    base, _, rest = name.partition("-")
-    chosen = dict.fromkeys(_FEATURES, "")
-    pattern = re.compile(
-        "(?:" + "|".join(f"(?P<{kind}>{words})" for kind, words in _FEATURES.items()) + ")(?:-|$)"
-    )
-    while (found := pattern.match(rest)) and found.lastgroup and not chosen[found.lastgroup]:
-        chosen[found.lastgroup], rest = found[found.lastgroup], rest[found.end() :]
-    if rest or name.endswith("-") or base not in ("sv", "sv2", "affine"):
+class Features(NamedTuple):
+    """The words of a model's name, by kind. A kind that the name leaves out is empty."""
+
+    base: str
+    errors: str = ""
+    timing: str = ""
+    addition: str = ""
+    memory: str = ""
+
+
+def _kinds_by_word() -> dict[str, str]:
+    words = {
+        "errors": [word for word in ERROR_LAWS if word],
+        "timing": ["leverage", "jpr", "hybrid", "news"],
+        "addition": ["mean", "log-mean", "noise", "jump"],
+        "memory": ["ar", "ar2", "ar3", "ar4", "long-memory"],
+    }
+    return {word: kind for kind in words for word in words[kind]}
+
+
+def features_of(name: str) -> Features:
+    """Split a model's name into its words, and leave out its regressors.
+
+    Raises ValueError for an unknown word, or for two words of one kind.
+    """
+    core = name.partition("+")[0]
+    base, hyphen, rest = core.partition("-")
+    kinds = _kinds_by_word()
+    chosen: dict[str, str] = {}
+    unread = f"{rest}-" if hyphen else ""
+    while fitting := [word for word in kinds if unread.startswith(f"{word}-")]:
+        word = max(fitting, key=len)  # one word may begin with another
+        if kinds[word] in chosen:
+            break
+        chosen[kinds[word]] = word
+        unread = unread.removeprefix(f"{word}-")
+    if unread or base not in ("sv", "sv2", "affine"):
         raise ValueError(
-            f"unknown model {name!r}; choose from {', '.join(MODEL_NAMES)}, or combine their features"
+            f"unknown model {core!r}; choose from {', '.join(MODEL_NAMES)}, or combine their features"
         )
-    return base, chosen
+    return Features(base, **chosen)
 
 
-def _check(name: str, base: str, errors: str, timing: str, addition: str, memory: str) -> None:
+def _registered_names() -> tuple[str, ...]:
+    shown = {features_of(name).errors for name in _EXAMPLES}
+    return (*_EXAMPLES, *(f"sv-{word}" for word in ERROR_LAWS if word not in shown))
+
+
+MODEL_NAMES = _registered_names()
+"""The models that are listed to users, with one at least for each law of errors. Their features combine."""
+
+
+def _check_combination(name: str, features: Features) -> None:
+    base, errors, timing, addition, memory = features
     for broken, reason in (
         (timing == "hybrid" and base != "sv2", "hybrid timing needs two factors"),
         (memory and base != "sv", "ar and long-memory replace the one factor of sv"),
@@ -69,29 +105,34 @@ def _check(name: str, base: str, errors: str, timing: str, addition: str, memory
 
 @functools.lru_cache(maxsize=256)
 def get_model(name: str) -> Model:
+    """Build the model with this name. Raises ValueError, with the reason, if there is none."""
     core, *terms = name.split("+")
-    base, features = _features(core)
-    _check(core, base, **features)
-    errors, timing, addition, memory = features.values()
-    regressors = Regressors.parse(["lag"] * addition.endswith("mean") + terms)
+    features = features_of(core)
+    _check_combination(core, features)
+    base, law, timing, addition, memory = features
+    errors = ERROR_LAWS[law]
+    if addition in ("mean", "log-mean"):
+        terms = ["lag", *terms]
+    regressors = Regressors.parse(terms)
     factors = ("", "2") if base == "sv2" else ("",)
     if timing == "news":
-        return news(name, len(factors), _ERRORS[errors], regressors)
+        return news(name, len(factors), errors, regressors)
     same_day = {"jpr": factors, "hybrid": ("2",)}.get(timing, ())
     observations: dict[str, Observation] = {
-        "": SameDay(same_day) if same_day else Scaled(_ERRORS[errors]),
-        "mean": InMean(_ERRORS[errors], linear=False),
-        "log-mean": InMean(_ERRORS[errors], linear=True),
+        "": SameDay(same_day) if same_day else Scaled(errors),
+        "mean": InMean(errors, linear=False),
+        "log-mean": InMean(errors, linear=True),
         "noise": Noisy(),
         "jump": Jumping(),
     }
     if base == "affine":
         return affine(name, observations[addition], regressors)
-    process: Process = Factors(factors, bool(timing), same_day)
-    if memory:
-        process = (
-            LongMemory(bool(timing))
-            if memory == "long-memory"
-            else Autoregression(int(memory[2:] or 2), bool(timing))
-        )
+    leverage = bool(timing)
+    process: Process
+    if memory == "long-memory":
+        process = LongMemory(leverage)
+    elif memory:
+        process = Autoregression(int(memory.removeprefix("ar") or 2), leverage)
+    else:
+        process = Factors(factors, leverage, same_day)
     return logarithmic(name, process, observations[addition], regressors)

@@ -17,6 +17,8 @@ from volkernels.simd.instructions import exp, maximum
 
 @compiled_methods
 class NoisyReturn(NamedTuple):
+    """The compiled half of `Noisy`: z is normal with mean `shift` and variance exp(h) + `noise_variance`."""
+
     shift: float = ZERO
     noise_variance: float = ZERO
     normal: NormalErrors = NormalErrors()
@@ -61,6 +63,8 @@ class Noisy:
 
 @compiled_methods
 class JumpingReturn(NamedTuple):
+    """The compiled half of `Jumping`: a mixture of two normal laws, one without a jump and one with."""
+
     probability: float = ZERO
     log_odds: float = ZERO
     log_calm: float = ZERO
@@ -116,4 +120,6 @@ class Jumping:
     def draw(self, params: Params, h: Floats, rng: np.random.Generator) -> Floats:
         probability, _, _, shift, variance = self.constants(params)
         jumps = rng.random(len(h)) < probability
-        return np.asarray(jumps * shift + np.sqrt(np.exp(h) + jumps * variance) * rng.standard_normal(len(h)))
+        means = np.where(jumps, shift, 0.0)
+        variances = np.exp(h) + np.where(jumps, variance, 0.0)
+        return np.asarray(means + np.sqrt(variances) * rng.standard_normal(len(h)))

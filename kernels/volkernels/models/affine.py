@@ -29,6 +29,8 @@ _FLOOR = f32(0.03)
 
 @compiled_methods
 class Affine(NamedTuple):
+    """The compiled `Equations`. `leverage` is sigma_v rho, and `own_sd` is sigma_v sqrt(1 - rho^2)."""
+
     observation: CompiledObservation
     kappa: float = ZERO
     leverage: float = ZERO
@@ -41,10 +43,12 @@ class Affine(NamedTuple):
         return Affine(observation, f32(row[2]), f32(row[3]), f32(row[4]), f32(row[5]), f32(row[6]))
 
     def root(self, h: float) -> float:
+        """The volatility s = 1 + h / 2, bent smoothly so that it stays above a small floor."""
         s = ONE + HALF * h
         return _FLOOR + HALF * (s - _FLOOR + math.sqrt((s - _FLOOR) * (s - _FLOOR) + _FLOOR * _FLOOR))
 
     def log_variance(self, h: float) -> float:
+        """log s^2, which is what an observation takes for h."""
         return f32(2) * log(self.root(h))
 
     def initial_sd(self) -> float:
@@ -90,6 +94,8 @@ class Affine(NamedTuple):
 
 
 def affine(name: str, observation: Observation, regressors: Regressors) -> Model:
+    """Heston's process for the variance, joined with this way for returns to arise."""
+
     def prepare(params: Params) -> tuple[Floats, Dynamics]:
         phi, sigma_v, rho = params["phi"], params["sigma_v"], params["rho"]
         sds = [sigma_v * math.sqrt(1 - rho**2), sigma_v, min(sigma_v / math.sqrt(1 - phi**2), 1.0)]

@@ -49,13 +49,16 @@ class Equations(Protocol):
         """What is reported as the volatility of z_t. It must rise with h."""
 
     def mean(self, h: float) -> float:
-        """Of z_t given h_t."""
+        """E[z_t | h_t]."""
 
-    def second_moment(self, h: float) -> float: ...
+    def second_moment(self, h: float) -> float:
+        """E[z_t^2 | h_t]."""
 
-    def jump_probability(self, z: float, h: float) -> float: ...
+    def jump_probability(self, z: float, h: float) -> float:
+        """The probability that z_t held a jump. 0 in a model without jumps."""
 
-    def step_mean(self, z: float, h: float) -> float: ...
+    def step_mean(self, z: float, h: float) -> float:
+        """The part of the next state's mean that `loading` multiplies; see the module's equation."""
 
     def hidden_step(self, z: float, h: float) -> float:
         """What z_t adds to the state's second element, beyond its share of `step_mean`."""
@@ -69,11 +72,16 @@ class Equations(Protocol):
     def idle_mean(self, h: float) -> float:
         """Takes the place of `step_mean` when z_t is missing."""
 
-    def idle_sd(self) -> float: ...
+    def idle_sd(self) -> float:
+        """Takes the place of `step_sd` when z_t is missing."""
 
 
 class Dynamics(NamedTuple):
-    """The matrices of the state's equation. Noise matrices are square roots of covariances."""
+    """The matrices of the state's equation. Noise matrices are square roots of covariances.
+
+    `loading` is a vector with an entry for each element of the state, and the others are square.
+    `idle_noise` replaces `noise` after a missing return, and `initial_noise` gives the first state.
+    """
 
     transition: Floats
     loading: Floats
@@ -88,17 +96,22 @@ class LogSquares(NamedTuple):
     dynamics: Callable[[Params], Dynamics]
     """Here `loading` multiplies the error."""
     error_quantiles: Callable[[Params, Floats], Floats]
+    error_parameters: tuple[str, ...]
+    """The names of the parameters that `error_quantiles` reads."""
     spectrum: Callable[[Params, Floats], Floats] | None = None
     """2 pi times the spectral density of h, where `dynamics` only approximates it."""
 
 
 @dataclass(frozen=True)
 class Model:
+    """All that filters, estimators and forecasts know of one model. `get_model` builds it from a name."""
+
     name: str
     parameters: tuple[Parameter, ...]
     equations: Equations
     """A prototype: kernels call its `load` on a row of constants."""
     dimension: int
+    """The number of elements in the state."""
     prepare: Callable[[Params], tuple[Floats, Dynamics]]
     """Gives the row of constants and the state's matrices."""
     draw: Callable[[Params, Floats, np.random.Generator], Floats]
@@ -112,16 +125,20 @@ class Model:
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
+        """The parameters' names, in the order in which results list them."""
         return tuple(parameter.name for parameter in self.parameters)
 
     @functools.cached_property
     def has_jumps(self) -> bool:
+        """Whether results should carry a jump probability."""
         return "jump_prob" in self.names
 
     def typical(self) -> Params:
+        """Each parameter's typical value, for returns of unit scale."""
         return {parameter.name: parameter.typical for parameter in self.parameters}
 
     def check_names(self, names: Iterable[str]) -> None:
+        """Raise ValueError if one of these is not a parameter of the model."""
         for name in names:
             if name not in self.names:
                 raise ValueError(

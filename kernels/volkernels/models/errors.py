@@ -17,32 +17,45 @@ LOG_NORMAL_PEAK = f32(-0.5 * math.log(2 * math.pi))
 
 
 class CompiledErrors(Protocol):
-    def load_from(self, row: Floats, start: int) -> Self: ...
+    """The half of a law that kernels call: a NamedTuple of float32 constants, with `@compiled_methods`."""
 
-    def log_pdf(self, eps: float) -> float: ...
+    def load_from(self, row: Floats, start: int) -> Self:
+        """The same law with the values of `Errors.constants`, which begin at `row[start]`."""
+
+    def log_pdf(self, eps: float) -> float:
+        """The log density, with its normalising constant. It must be finite for any |eps| up to 1e15."""
 
     def beyond(self, eps: float, side: float) -> float:
         """P(E <= eps) if `side` is negative, else P(E > eps)."""
 
 
 class Errors(Protocol):
-    @property
-    def parameters(self) -> tuple[Parameter, ...]: ...
+    """The half of a law that Python calls."""
 
     @property
-    def compiled(self) -> CompiledErrors: ...
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The law's own parameters, which are added to the model's."""
+
+    @property
+    def compiled(self) -> CompiledErrors:
+        """An instance of the compiled half. Only its type matters: `load_from` supplies the constants."""
 
     def __hash__(self) -> int: ...
 
-    def constants(self, params: Params) -> list[float]: ...
+    def constants(self, params: Params) -> list[float]:
+        """What the compiled half needs, worked out once for a set of parameters."""
 
-    def draw(self, params: Params, size: int, rng: np.random.Generator) -> Floats: ...
+    def draw(self, params: Params, size: int, rng: np.random.Generator) -> Floats:
+        """`size` independent errors."""
 
-    def quantiles(self, params: Params, levels: Floats) -> Floats: ...
+    def quantiles(self, params: Params, levels: Floats) -> Floats:
+        """The inverse of the distribution function, at each of these probabilities."""
 
 
 @compiled_methods
 class NormalErrors(NamedTuple):
+    """The compiled half of `Normal`."""
+
     log_peak: float = LOG_NORMAL_PEAK
 
     def load_from(self, row: Floats, start: int) -> "NormalErrors":
@@ -57,6 +70,8 @@ class NormalErrors(NamedTuple):
 
 
 class Normal:
+    """The standard normal law."""
+
     parameters = ()
     compiled = NormalErrors()
 
@@ -72,6 +87,8 @@ class Normal:
 
 @compiled_methods
 class StudentErrors(NamedTuple):
+    """The compiled half of `Student`. `inverse_width` is 1 / (nu - 2), and `log_peak` is log f(0)."""
+
     nu: float = ZERO
     inverse_width: float = ZERO
     log_peak: float = ZERO
@@ -95,7 +112,7 @@ class StudentErrors(NamedTuple):
 
 
 class Student:
-    """f(eps) = f(0) (1 + eps^2 / (nu - 2))^(-(nu + 1) / 2)"""
+    """Student's t, scaled to variance 1: f(eps) = f(0) (1 + eps^2 / (nu - 2))^(-(nu + 1) / 2)."""
 
     parameters = (NU,)
     compiled = StudentErrors()
@@ -117,29 +134,28 @@ class Student:
 
 @compiled_methods
 class SkewedErrors(NamedTuple):
+    """The compiled half of `SkewedStudent`. The slopes map each side of the mode onto a symmetric t."""
+
     mode: float = ZERO
     left_slope: float = ZERO
     right_slope: float = ZERO
     left_mass: float = ZERO  # twice the probability below the mode
-    log_stretch: float = ZERO
+    log_jacobian: float = ZERO
     student: StudentErrors = StudentErrors()
 
     def load_from(self, row: Floats, start: int) -> "SkewedErrors":
-        mode, left, right, mass = (
-            f32(row[start]),
-            f32(row[start + 1]),
-            f32(row[start + 2]),
-            f32(row[start + 3]),
-        )
-        return SkewedErrors(
-            mode, left, right, mass, f32(row[start + 4]), self.student.load_from(row, start + 5)
-        )
+        mode = f32(row[start])
+        left_slope, right_slope = f32(row[start + 1]), f32(row[start + 2])
+        left_mass, log_jacobian = f32(row[start + 3]), f32(row[start + 4])
+        student = self.student.load_from(row, start + 5)
+        return SkewedErrors(mode, left_slope, right_slope, left_mass, log_jacobian, student)
 
     def symmetric(self, eps: float) -> float:
+        """The value of the symmetric t that corresponds to eps."""
         return (eps - self.mode) * (self.left_slope if eps < self.mode else self.right_slope)
 
     def log_pdf(self, eps: float) -> float:
-        return self.log_stretch + self.student.log_pdf(self.symmetric(eps))
+        return self.log_jacobian + self.student.log_pdf(self.symmetric(eps))
 
     def beyond(self, eps: float, side: float) -> float:
         u = self.symmetric(eps)
@@ -148,7 +164,7 @@ class SkewedErrors(NamedTuple):
 
 
 class SkewedStudent:
-    """Hansen's (1994): a t whose halves are stretched by 1 - skew and 1 + skew, then standardised."""
+    """Hansen's (1994) skewed t: its halves are scaled by 1 - skew and 1 + skew, then it is standardised."""
 
     parameters = (NU, SKEW)
     compiled = SkewedErrors()
@@ -171,8 +187,8 @@ class SkewedStudent:
 
     def draw(self, params: Params, size: int, rng: np.random.Generator) -> Floats:
         (mean, sd), skew = self._mean_and_sd(params), params["skew"]
-        stretch = np.where(rng.random(size) < (1 - skew) / 2, skew - 1, 1 + skew)
-        return np.asarray((stretch * np.abs(Student().draw(params, size, rng)) - mean) / sd)
+        side_scales = np.where(rng.random(size) < (1 - skew) / 2, skew - 1, 1 + skew)
+        return np.asarray((side_scales * np.abs(Student().draw(params, size, rng)) - mean) / sd)
 
     def quantiles(self, params: Params, levels: Floats) -> Floats:
         (mean, sd), skew = self._mean_and_sd(params), params["skew"]

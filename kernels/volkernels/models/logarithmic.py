@@ -24,6 +24,12 @@ LARGEST_LEVERAGE_STEP = f32(12.0)
 
 @compiled_methods
 class Logarithmic(NamedTuple):
+    """The compiled `Equations`: those of the observation, and the step of h.
+
+    With one factor, `leverage` is sigma_v rho, `own_sd` is sigma_v sqrt(1 - rho^2), and `whole_sd` is
+    sigma_v. With more, `phi` is 0, since the persistence is in the transition matrix.
+    """
+
     observation: CompiledObservation
     phi: float = ZERO
     leverage: float = ZERO
@@ -77,15 +83,18 @@ class Logarithmic(NamedTuple):
 
 
 def logarithmic(name: str, process: Process, observation: Observation, regressors: Regressors) -> Model:
+    """Join a process for h and a way for returns to arise into a model."""
+
     def prepare(params: Params) -> tuple[Floats, Dynamics]:
         transition, loading, *noises = process.dynamics(params)
         if len(loading) == 1:  # the equations hold the whole step
-            steps, transition, loading = [transition[0, 0], loading[0]], np.zeros((1, 1)), np.ones(1)
+            phi, leverage = transition[0, 0], loading[0]
+            transition, loading = np.zeros((1, 1)), np.ones(1)
         else:
-            steps = [0.0, np.abs(loading).max()]
-            loading = loading / (steps[1] or 1.0)
+            phi, leverage = 0.0, np.abs(loading).max()
+            loading = loading / (leverage or 1.0)
         sds = [math.hypot(*noise[0]) for noise in noises]
-        row = np.array([params["mu"], params["sigma"], *steps, *sds, *observation.constants(params)])
+        row = np.array([params["mu"], params["sigma"], phi, leverage, *sds, *observation.constants(params)])
         return row, Dynamics(transition, loading, *noises)
 
     parameters = (MU, SIGMA, *process.parameters, *observation.parameters, *regressors.parameters)
@@ -93,7 +102,8 @@ def logarithmic(name: str, process: Process, observation: Observation, regressor
     linear = None
     if isinstance(observation, Scaled):
         spectrum = process.spectrum if isinstance(process, LongMemory) else None
-        linear = LogSquares(process.dynamics, observation.errors.quantiles, spectrum)
+        shapes = tuple(parameter.name for parameter in observation.errors.parameters)
+        linear = LogSquares(process.dynamics, observation.errors.quantiles, shapes, spectrum)
     fast_second = {"phi": 0.985, "sigma_v": 0.12, "phi2": 0.1, "sigma_v2": 0.4}
     starts = (fast_second,) if any(p.name == "phi2" for p in parameters) else ()
     return Model(

@@ -18,8 +18,12 @@ from volkernels.simd.instructions import exp, maximum, minimum
 class CompiledObservation(Protocol):
     """The methods of `Equations` that concern z_t given h_t, and the error behind a return."""
 
-    def load_from(self, row: Floats, start: int) -> Self: ...
-    def error(self, z: float, h: float) -> float: ...
+    def load_from(self, row: Floats, start: int) -> Self:
+        """The same equations with the values of `Observation.constants`, which begin at `row[start]`."""
+
+    def error(self, z: float, h: float) -> float:
+        """The eps that gives the return z at this h."""
+
     def log_density(self, z: float, h: float) -> float: ...
     def tail(self, z: float, h: float) -> float: ...
     def volatility(self, z: float, h: float) -> float: ...
@@ -29,6 +33,8 @@ class CompiledObservation(Protocol):
 
 
 class Observation(Protocol):
+    """The half of an observation equation that Python calls. Its members are like those of `Errors`."""
+
     @property
     def parameters(self) -> tuple[Parameter, ...]: ...
 
@@ -37,17 +43,20 @@ class Observation(Protocol):
 
     def constants(self, params: Params) -> list[float]: ...
 
-    def draw(self, params: Params, h: Floats, rng: np.random.Generator) -> Floats: ...
+    def draw(self, params: Params, h: Floats, rng: np.random.Generator) -> Floats:
+        """One z for each log variance in `h`."""
 
 
 @inline
 def bounded(eps: float) -> float:
-    """Held where its square is finite in float32."""
+    """Clip an error to the range in which its square is finite in float32."""
     return minimum(maximum(eps, f32(-1e15)), f32(1e15))
 
 
 @compiled_methods
 class ScaledReturn(NamedTuple):
+    """The compiled half of `Scaled`."""
+
     errors: CompiledErrors
 
     def load_from(self, row: Floats, start: int) -> "ScaledReturn":
@@ -77,7 +86,7 @@ class ScaledReturn(NamedTuple):
 
 @dataclass(frozen=True)
 class Scaled:
-    """z = exp(h / 2) eps"""
+    """The usual observation equation, z = exp(h / 2) eps, with any law of errors."""
 
     errors: Errors
 
@@ -98,6 +107,8 @@ class Scaled:
 
 @compiled_methods
 class InMeanReturn(NamedTuple):
+    """The compiled half of `InMean`: the mean of z is per_variance exp(h) + per_log_variance h."""
+
     per_variance: float
     per_log_variance: float
     errors: CompiledErrors
@@ -144,10 +155,9 @@ class InMean:
 
     def constants(self, params: Params) -> list[float]:
         slope, sigma = params["in_mean"], params["sigma"]
-        return [
-            *((0.0, slope / sigma) if self.linear else (slope * sigma, 0.0)),
-            *self.errors.constants(params),
-        ]
+        per_variance = 0.0 if self.linear else slope * sigma
+        per_log_variance = slope / sigma if self.linear else 0.0
+        return [per_variance, per_log_variance, *self.errors.constants(params)]
 
     def draw(self, params: Params, h: Floats, rng: np.random.Generator) -> Floats:
         per_variance, per_log_variance, *_ = self.constants(params)
@@ -159,6 +169,8 @@ _FOLD = f32(-0.36)  # just above -1 / e
 
 @compiled_methods
 class SameDayReturn(NamedTuple):
+    """The compiled half of `SameDay`. The two moments are those of z at h = 0."""
+
     half_push: float = ZERO
     first_moment: float = ZERO
     square_moment: float = ZERO

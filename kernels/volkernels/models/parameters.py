@@ -7,6 +7,12 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Parameter:
+    """One parameter of a model, with what a search needs to know about it.
+
+    Searches run in a free coordinate, which `to_free` and `from_free` map to the whole real line and back:
+    atanh for a correlation, log for a scale.
+    """
+
     name: str
     valid: tuple[float, float]
     """The open interval of values that are accepted."""
@@ -24,6 +30,7 @@ class Parameter:
     """The power of the returns' scale with which the value scales."""
 
     def check(self, value: float) -> float:
+        """Give the value as a float. Raises ValueError, with the parameter's name, if it is not valid."""
         low, high = self.valid
         try:
             number = float(value)

@@ -10,8 +10,14 @@ from volkernels.arrays import Floats
 from volkernels.models.base import Dynamics, Params
 from volkernels.models.parameters import PHI, PHI2, RHO, SIGMA_V, D, Parameter
 
+_ONLY_FACTOR = PHI, SIGMA_V, RHO
+_SLOW_FACTOR = replace(PHI, typical=0.993), replace(SIGMA_V, typical=0.08), RHO
+_FAST_FACTOR = PHI2, replace(SIGMA_V, name="sigma_v2", typical=0.2, spread=10), replace(RHO, name="rho2")
+
 
 class Process(Protocol):
+    """A law of h: its parameters, and the matrices of the state's equation at given values of them."""
+
     @property
     def parameters(self) -> tuple[Parameter, ...]: ...
 
@@ -19,7 +25,7 @@ class Process(Protocol):
 
 
 def _root(covariance: Floats) -> Floats:
-    """Cholesky's, which unlike an eigenvector basis moves smoothly with the parameters."""
+    """Cholesky's square root, which unlike one from eigenvectors moves smoothly with the parameters."""
     return np.asarray(np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-18)), float)
 
 
@@ -55,21 +61,21 @@ class Factors:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        first = (
-            (PHI, SIGMA_V, RHO)
-            if len(self.suffixes) == 1
-            else (replace(PHI, typical=0.993), replace(SIGMA_V, typical=0.08), RHO)
-        )
-        second = (PHI2, replace(SIGMA_V, name="sigma_v2", typical=0.2, spread=10), replace(RHO, name="rho2"))
-        return tuple(p for group in (first, second)[: len(self.suffixes)] for p in group[: 2 + self.leverage])
+        parameters: list[Parameter] = []
+        for phi, sigma_v, rho in (_ONLY_FACTOR,) if len(self.suffixes) == 1 else (_SLOW_FACTOR, _FAST_FACTOR):
+            parameters += [phi, sigma_v]
+            if self.leverage:
+                parameters.append(rho)
+        return tuple(parameters)
 
     def _factor(self, params: Params, suffix: str) -> tuple[float, ...]:
-        phi, sigma_v, rho = (
-            params[f"phi{suffix}"],
-            params[f"sigma_v{suffix}"],
-            params.get(f"rho{suffix}", 0.0),
-        )
-        push, own = sigma_v * rho * (phi if suffix in self.same_day else 1), sigma_v * math.sqrt(1 - rho**2)
+        """phi, the weight on eps, and the sds of the own shock, the whole shock and the factor itself."""
+        phi, sigma_v = params[f"phi{suffix}"], params[f"sigma_v{suffix}"]
+        rho = params.get(f"rho{suffix}", 0.0)
+        push = sigma_v * rho
+        if suffix in self.same_day:
+            push *= phi
+        own = sigma_v * math.sqrt(1 - rho**2)
         idle = math.hypot(push, own)
         return phi, push, own, idle, idle / math.sqrt(1 - phi**2)
 
@@ -92,7 +98,8 @@ class Autoregression:
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         later = (replace(RHO, name=f"pacf{lag}", spread=12) for lag in range(2, self.order + 1))
-        return (PHI, *later, SIGMA_V, *[RHO] * self.leverage)
+        parameters = (PHI, *later, SIGMA_V)
+        return (*parameters, RHO) if self.leverage else parameters
 
     def dynamics(self, params: Params) -> Dynamics:
         coefficients = np.array([params["phi"]])
@@ -104,16 +111,16 @@ class Autoregression:
         return _one_shock(transition, np.eye(self.order)[0], params)
 
 
-_RUNGS, _LOWEST_CORNER, _CORNER_RATIO = 4, 3e-4, 12.0
+_SECTIONS, _LOWEST_CORNER, _CORNER_RATIO = 4, 3e-4, 12.0
 
 
-def _ladder(d: float) -> Floats:
+def _poles_and_zeros(d: float) -> Floats:
     """Poles and zeros such that prod (1 - zero L) / (1 - pole L) is close to (1 - L)^-d.
 
     Their corner frequencies alternate on a logarithmic scale (Oustaloup's filter), so that the spectrum's
     slope averages -2 d for periods from 2 to about 10,000.
     """
-    corners = _LOWEST_CORNER * _CORNER_RATIO ** (np.arange(_RUNGS) + (1 + np.array([[-d], [d]])) / 2)
+    corners = _LOWEST_CORNER * _CORNER_RATIO ** (np.arange(_SECTIONS) + (1 + np.array([[-d], [d]])) / 2)
     return np.asarray(np.exp(-2 * np.arcsinh(corners / 2)))
 
 
@@ -128,22 +135,19 @@ class LongMemory:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (
-            replace(PHI2, name="phi", typical=0.5),
-            D,
-            replace(SIGMA_V, typical=0.2),
-            *[RHO] * self.leverage,
-        )
+        parameters = (replace(PHI2, name="phi", typical=0.5), D, replace(SIGMA_V, typical=0.2))
+        return (*parameters, RHO) if self.leverage else parameters
 
     def dynamics(self, params: Params) -> Dynamics:
-        poles, zeros = _ladder(params["d"])
-        # Rung k passes on its input u_t plus (pole - zero) s_{t-1}, where s_t = pole s_{t-1} + u_t.
-        transition = np.zeros((_RUNGS + 1, _RUNGS + 1))
+        poles, zeros = _poles_and_zeros(params["d"])
+        # Section k passes on its input u_t plus (pole - zero) s_{t-1}, where s_t = pole s_{t-1} + u_t.
+        transition = np.zeros((_SECTIONS + 1, _SECTIONS + 1))
         transition[0] = params["phi"], *(poles - zeros)
-        transition[1:, 1:] = np.diag(poles) + np.tril(np.tile(poles - zeros, (_RUNGS, 1)), -1)
-        return _one_shock(transition, np.ones(_RUNGS + 1), params)
+        transition[1:, 1:] = np.diag(poles) + np.tril(np.tile(poles - zeros, (_SECTIONS, 1)), -1)
+        return _one_shock(transition, np.ones(_SECTIONS + 1), params)
 
     def spectrum(self, params: Params, frequencies: Floats) -> Floats:
+        """2 pi times the exact spectral density of h, at frequencies in radians per period."""
         short = 1 - 2 * params["phi"] * np.cos(frequencies) + params["phi"] ** 2
         return np.asarray(
             params["sigma_v"] ** 2 * (2 * np.sin(frequencies / 2)) ** (-2 * params["d"]) / short

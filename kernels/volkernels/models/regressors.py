@@ -27,6 +27,8 @@ MOST_COLUMNS = 32
 
 @dataclass(frozen=True)
 class Regressors:
+    """The regressors in a model's name: their parameters, design matrix, and effect on a return."""
+
     terms: tuple[tuple[str, str], ...] = ()
     """For each coefficient, "mean" or "var", and its column."""
 
@@ -49,6 +51,8 @@ class Regressors:
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
+        """A coefficient for each term, named `lag`, `mean_COLUMN` or `var_COLUMN`."""
+
         def parameter(place: str, column: str) -> Parameter:
             if column == "lag":
                 return replace(COEFFICIENT, name="lag", valid=(-1, 1), search=(-0.9, 0.9), prior_sd=0.05)
@@ -65,6 +69,7 @@ class Regressors:
 
     @property
     def needs_times(self) -> bool:
+        """Whether any column comes from the calendar."""
         return any(column not in self.carried for _, column in self.terms)
 
     @cached_property
@@ -94,33 +99,35 @@ class Regressors:
         return rows
 
     def coefficients(self, params: Mapping[str, float]) -> Floats:
+        """The terms' values among these parameters, in the order of the design's columns."""
         return np.array([params[parameter.name] for parameter in self.parameters])
 
     def effects(self, coefficients: Floats, design: Floats) -> tuple[Floats, Floats]:
         """The shift and the scale of each row. `coefficients` may differ from row to row."""
         products = design * coefficients
         log_variance = (products * (1 - self._in_mean)).sum(axis=1)
-        return (products * self._in_mean).sum(axis=1), np.exp(
-            0.5 * np.clip(log_variance, -_LARGEST_EFFECT, _LARGEST_EFFECT)
-        )
+        shifts = (products * self._in_mean).sum(axis=1)
+        scales = np.exp(0.5 * np.clip(log_variance, -_LARGEST_EFFECT, _LARGEST_EFFECT))
+        return shifts, scales
 
     def carry(self, memory: Floats, slots: Ints, values: Floats) -> Floats:
         """Turn what ticks bring into the next ticks' regressors, in place. Gives the ticks' own.
 
         memory[slot] holds the last of each column, then the mean and the count of log ranges.
         """
-        own, names = np.empty(values.shape), [*self.carried, "lag", "range"]
+        own = np.empty(values.shape)
+        names = [*self.carried, "lag", "range"]  # a column that the model lacks gets an index past the end
         _carry(memory, slots, values, own, names.index("lag"), names.index("range"))
         return own
 
 
 @kernel
-def _carry(memory: Floats, slots: Ints, values: Floats, own: Floats, lag: int, span: int) -> None:
+def _carry(memory: Floats, slots: Ints, values: Floats, own: Floats, lag: int, range_column: int) -> None:
     for k in range(len(slots)):
         last = memory[slots[k]]
         for column in range(values.shape[1]):
             own[k, column], value = last[column], values[k, column]
-            if column == span:  # the log range, less its slow mean
+            if column == range_column:  # the log range, less its slow mean
                 if value > 0:
                     last[-1] = min(last[-1] + 1, _RANGE_MEMORY)
                     last[-2] += (np.log(value) - last[-2]) / last[-1]
