@@ -84,6 +84,8 @@ def vector_kernel(function: Function) -> Function:
 
     Call it from Python only. A kernel that called it would hold a second copy, optimised again, and the
     last bit would depend on whether a process had compiled that kernel or loaded it. Use `inline` there.
+
+    The compiler chooses the order of the sums, so even a rewrite that looks equivalent can change last bits.
     """
     return _cached(function, fastmath=True)
 

@@ -91,12 +91,9 @@ def project(
         tile = slice(first, min(first + TILE, len(z)))
         _evaluate(model, z[tile], seen[tile], mean[tile], sd[tile], work)
         for row in range(PROJECTIONS):
-            if row >= _HIDDEN:
-                function, degree = 2, row - _HIDDEN
-            elif row >= _STEP:
-                function, degree = 1, row - _STEP
-            else:
-                function, degree = 0, row - _DENSITY
+            # 0 for the log density, 1 for the step mean, and 2 for the hidden step.
+            function = int(row >= _STEP) + int(row >= _HIDDEN)
+            degree = row - (_DENSITY, _STEP, _HIDDEN)[function]
             integrate(work, function * _NODE_COUNT, degree, out[row][tile])
 
 
@@ -155,8 +152,12 @@ def _curved_effect(
 ) -> tuple[float, float, float]:
     """The Hermite coefficients, of degrees 0 to 2, of what the push's curved part adds to the next psi."""
     size, quadratic = len(elements), scratch.matrices[0]
-    moved, tilt = scratch.vectors[3], scratch.vectors[4]
-    second, third = scratch.vectors[5], scratch.vectors[6]
+    moved, tilt, second, third = (
+        scratch.vectors[3],
+        scratch.vectors[4],
+        scratch.vectors[5],
+        scratch.vectors[6],
+    )
     for a in range(size):
         second[a] = on_element(a, loading, projections[_STEP + 2, t], projections[_HIDDEN + 2, t])
         third[a] = on_element(a, loading, projections[_STEP + 3, t], projections[_HIDDEN + 3, t])
@@ -236,12 +237,9 @@ def backward(
             linear[a] = slope
         linear[0] += scalars[SLOPE]
         quadratic[0, 0] -= 2 * scalars[CURVE]
-        if t == 0:
-            noise = dynamics.initial_noise
-        elif seen[t - 1] > 0:
-            noise = dynamics.noise
-        else:
-            noise = dynamics.idle_noise
+        noise = (
+            dynamics.initial_noise if t == 0 else dynamics.noise if seen[t - 1] > 0 else dynamics.idle_noise
+        )
         exponent, determinant = _twist(elements, noise, chain, t, scratch)
         if determinant == 0.0:
             return NO_DENSITY
