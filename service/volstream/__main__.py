@@ -1,3 +1,5 @@
+"""Lets `python -m volstream` run the command line."""
+
 from volstream.cli.main import main
 
 main()

@@ -44,6 +44,7 @@ class Denied(Failure):
 
 
 def is_loopback(address: str) -> bool:
+    """Whether only this machine can reach the address, which is HOST:PORT."""
     host = split_address(address)[0].strip("[]")
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -115,7 +116,10 @@ def _http_tls(settings: Settings) -> ssl.SSLContext:
 
 
 class Access:
-    """Reads every secret once, and raises a ValueError that names the setting at fault."""
+    """The daemon's certificates and tokens, and the check of each caller's right.
+
+    It reads every secret once, and raises a ValueError that names the setting at fault.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.certificate = _read(settings, "tls_cert_file")
@@ -138,9 +142,11 @@ class Access:
 
     @property
     def needs_token(self) -> bool:
+        """Whether any token is configured. With none, every caller has every right."""
         return bool(self._rights)
 
     def check(self, token: str | None, right: Right) -> None:
+        """Raise Unauthenticated or Denied unless a caller with this token has the right."""
         if not self._rights:
             return
         if not token:
@@ -156,5 +162,6 @@ class Access:
 
 
 def bearer(authorization: str) -> str | None:
+    """The token in an Authorization header, or None if its scheme is not Bearer."""
     scheme, _, token = authorization.partition(" ")
     return token.strip() if scheme.lower() == "bearer" else None

@@ -24,7 +24,7 @@ def _labelled(name: str, description: str, label: str, values: Mapping[str, floa
 
 
 class Gauges(Collector):
-    """Has no state: it reads the node and the queries at each scrape."""
+    """The collector of all gauges. It has no state: it reads the node and the queries at each scrape."""
 
     def __init__(self, node: Node, queries: Queries) -> None:
         self._node, self._queries = node, queries

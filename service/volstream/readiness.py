@@ -11,14 +11,14 @@ class Readiness:
 
     @property
     def problems(self) -> Mapping[str, str]:
-        """By the part that reported each."""
+        """A live view of the problems, by the part that reported each."""
         return self._problems
 
     def report(self, part: str, problem: str) -> bool:
-        """Says whether that is news."""
+        """Note a part's problem. Gives whether it is a new one, and so worth a line in the log."""
         is_news, self._problems[part] = self._problems.get(part) != problem, problem
         return is_news
 
     def clear(self, part: str) -> bool:
-        """Says whether the part had a problem."""
+        """Note that a part works again. Gives whether it had a problem."""
         return self._problems.pop(part, None) is not None

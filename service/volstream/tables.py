@@ -1,11 +1,12 @@
 """Aligned text tables."""
 
+import math
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 
 def _text(value: object) -> str:
-    if value is None or (isinstance(value, float) and value != value):
+    if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     return f"{value:.5g}" if isinstance(value, float) else str(value)
 
@@ -15,7 +16,7 @@ def _width(text: str) -> int:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Words go left and numbers right."""
+    """Lay rows out in aligned columns: words to the left, numbers to the right, and "-" for None or NaN."""
     values = list(rows)
     texts = [list(header), *([_text(value) for value in row] for row in values)]
     widths = [max(map(_width, column)) for column in zip(*texts, strict=True)]

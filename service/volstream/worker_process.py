@@ -47,6 +47,7 @@ def _send(pipe: BinaryIO, reply: Reply) -> None:
 
 
 def main(models: list[str]) -> None:
+    """Compile for these models, tell the daemon that the worker is ready, and answer jobs until it ends."""
     os.nice(10)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a stray print must not reach the pipe

@@ -12,7 +12,7 @@ from volkernels.factors.portfolio import Periods
 _SECOND = 10**9
 _ROUND_LENGTHS = np.array(
     [step * 10**power for power in range(3, 9) for step in (1, 2, 5)]
-    + [step * unit * _SECOND for unit in (1, 60) for step in (1, 2, 5, 10, 15, 30)]
+    + [step * seconds * _SECOND for seconds in (1, 60) for step in (1, 2, 5, 10, 15, 30)]
     + [hours * 3600 * _SECOND for hours in (1, 2, 4, 6, 12, 24, 7 * 24)]
 )
 
@@ -32,7 +32,11 @@ def usual_length(members: Ints, times: Ints) -> int:
 
 
 def align(members: Ints, ticks: Records, length: int, size: int) -> tuple[Ints, Periods]:
-    """The periods' numbers, and their contents. Each member's ticks are in order."""
+    """Gather ticks into periods. Gives the periods' numbers, and their period-by-member arrays.
+
+    `members` holds each tick's column, out of `size`, and each member's ticks are in order. `length` is that
+    of a period, in nanoseconds.
+    """
     numbers, rows = np.unique(ticks["time"] // length, return_inverse=True)
     cells, shape = rows * size + members, (len(numbers), size)
     known = ~np.isnan(ticks["return"])

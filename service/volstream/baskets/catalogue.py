@@ -6,7 +6,7 @@ from volstream.settings import Basket
 
 
 class Catalogue:
-    """Those of the settings, which cannot be changed, and those that were stored at run time."""
+    """The baskets of the settings, which cannot be changed, and those that were stored at run time."""
 
     def __init__(self, configured: Iterable[Basket]) -> None:
         self.configured: Mapping[str, Basket] = {basket.name: basket for basket in configured}

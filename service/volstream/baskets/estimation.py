@@ -23,6 +23,8 @@ _EARLY_ROWS = (1, 2, 5, 10, 20, *live.EARLY_ESTIMATES)
 
 
 class BasketJob(Struct, frozen=True, tag="basket"):
+    """All that a worker needs to estimate a basket. `copies` and `ticks` are the bytes of a `Columns`."""
+
     weights: tuple[float, ...]
     length: int
     """Of a period, in nanoseconds. 0 leaves it to the ticks."""
@@ -59,6 +61,7 @@ def estimate_basket(job: BasketJob) -> bytes:
 
 
 def decode_state(encoded: bytes) -> BasketState:
+    """Read what `estimate_basket` gave."""
     return msgspec.msgpack.decode(encoded, type=BasketState, dec_hook=_load_array)
 
 

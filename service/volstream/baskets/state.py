@@ -19,6 +19,7 @@ POINT = np.dtype(
 
 
 def points(numbers: Ints, tracked: Records, forecasts: Floats) -> Records:
+    """One POINT for each period, from the outputs of `LiveBasket.advance` and `Portfolio.advance`."""
     rows = np.empty(len(numbers), POINT)
     rows["number"], rows["portfolio_volatility"] = numbers, forecasts[:, 0]
     for name in ("average_variance", "factor", "fresh_weight", "covered_weight"):
@@ -29,6 +30,8 @@ def points(numbers: Ints, tracked: Records, forecasts: Floats) -> Records:
 
 @dataclass
 class BasketState:
+    """A basket's two models after some period, of average volatility and of risk, with their past."""
+
     length: int
     """Of a period, in nanoseconds."""
     live: LiveBasket

@@ -22,6 +22,14 @@ class Outdated(Exception):
 
 
 class Tracker:
+    """One basket's latest state, kept up to date between two estimates.
+
+    Attributes:
+        state: The basket after every tick that was added, open periods included.
+        counts: How many ticks of each member that covers.
+        wants_estimate: Whether a worker should estimate the basket afresh.
+    """
+
     def __init__(self, estimate: BasketState, history: Columns, size: int) -> None:
         """`history` is what the estimate was made from."""
         self.state = self._closed = estimate
@@ -29,7 +37,7 @@ class Tracker:
         self.flags = np.full(size, -1)
         """-1 for a member that is not known."""
         self.wants_estimate = False
-        self._lives = np.zeros((size, 2), np.int64)
+        self._identities = np.zeros((size, 2), np.int64)  # each member's partition and generation
         self._latest = np.full(size, _BEFORE_ALL)
         self._estimated_rows = len(estimate.path)
         later = history.ticks["time"] // estimate.length > self._last_closed()
@@ -44,10 +52,11 @@ class Tracker:
     def _note(self, columns: Columns) -> None:
         copies, index = columns.copies, columns.copies["index"]
         self.counts[index] = copies["count"]
-        self._lives[index, 0], self._lives[index, 1] = copies["partition"], copies["generation"]
+        self._identities[index, 0], self._identities[index, 1] = copies["partition"], copies["generation"]
         self._latest[index] = np.where(copies["count"] > 0, copies["time"] // self.state.length, _BEFORE_ALL)
 
     def note_flags(self, columns: Columns) -> None:
+        """Take the members' present health flags from a fetch of their ticks."""
         flags = np.full(len(self.counts), -1)
         flags[columns.copies["index"]] = columns.copies["flags"]
         self.flags = flags
@@ -55,8 +64,10 @@ class Tracker:
     def add(self, columns: Columns) -> None:
         """Take in the ticks after `counts`."""
         copies, index = columns.copies, columns.copies["index"]
-        known, lives = self.counts[index] > 0, self._lives[index]
-        replaced = known & ((lives[:, 0] != copies["partition"]) | (lives[:, 1] != copies["generation"]))
+        known, identities = self.counts[index] > 0, self._identities[index]
+        replaced = known & (
+            (identities[:, 0] != copies["partition"]) | (identities[:, 1] != copies["generation"])
+        )
         if replaced.any() or known.sum() < np.count_nonzero(self.counts):
             raise Outdated("a member was reset or deleted")
         if (copies["count"] - self.counts[index] != copies["ticks"]).any():
@@ -73,9 +84,7 @@ class Tracker:
         self._advance()
 
     def _is_complete(self, columns: Columns) -> bool:
-        """Whether every member of the open periods has moved past them, so that they can close as
-        they are.
-        """
+        """Whether every member of the open periods has moved past them, so they can close as they are."""
         if (
             not len(self._ticks)
             or columns.ticks["time"].min() // self.state.length <= self.state.path["number"][-1]

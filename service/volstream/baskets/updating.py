@@ -66,7 +66,8 @@ class BasketUpdater:
                 tracker.add(columns)
             tracker.note_flags(columns)
         except Outdated:
-            self._tracker = None if self._tracker is tracker else self._tracker
+            if self._tracker is tracker:
+                self._tracker = None
         if self._tracker is tracker:
             self._updated_at = started
 

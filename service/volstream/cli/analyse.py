@@ -29,6 +29,7 @@ def _listed(values: Floats | Ints) -> Iterator[Any]:
 
 
 def print_path(stamps: Ints | None, columns: dict[str, Floats]) -> None:
+    """Print CSV with a column of times, empty if there are none, and then these columns."""
     count = len(next(iter(columns.values())))
     print_csv(
         ("time", *columns), zip(time_texts(stamps, count), *map(_listed, columns.values()), strict=True)
@@ -36,6 +37,7 @@ def print_path(stamps: Ints | None, columns: dict[str, Floats]) -> None:
 
 
 def returns_command(options: Namespace) -> None:
+    """Print the log returns that the file was read as, so that the user can check them."""
     dataset = read(options)
     owners, order = in_time_order(dataset)
     names = [as_text(series.name) for series in dataset.series]
@@ -49,6 +51,7 @@ def returns_command(options: Namespace) -> None:
 
 
 def announce_compilation() -> None:
+    """Say that a wait is coming, if the kernels are not in the cache yet."""
     from volkernels.jit import cache_directory
 
     directory = cache_directory()
@@ -70,10 +73,12 @@ def read_series(options: Namespace, models: Sequence[str] = ()) -> Series:
 
 
 def beside(series: Series) -> dict[str, Any]:
+    """The keywords that hand a series' times and regressors to an offline function."""
     return {"times": series.times, "regressors": series.carried()}
 
 
 def fit_series(series: Series, options: Namespace, **how: Any) -> "FitResult":
+    """Fit with the flags --model, --fix and --seed, showing progress. `how` goes to `volstream.fit`."""
     with progress(f"Fitting {options.model}") as report:
         fixed = parse_pairs(options.fix)
         return volstream.fit(
@@ -92,6 +97,7 @@ def _label(result: "PathResult", series: Series) -> None:
 
 
 def fit_command(options: Namespace) -> None:
+    """Print a model's estimates for the file's series, as a table or as JSON."""
     priors = {name.strip(): law for name, _, law in (prior.partition("=") for prior in options.prior)}
     result = fit_series(
         read_series(options), options, method=options.method, priors=priors, draws=options.draws
@@ -100,6 +106,7 @@ def fit_command(options: Namespace) -> None:
 
 
 def filter_command(options: Namespace) -> None:
+    """Fit, then print each return's filtered volatility, or with --smooth its smoothed one."""
     series = read_series(options)
     params = fit_series(series, options).params
     remark(f"Using {options.model} with " + ",".join(f"{name}={value:.6g}" for name, value in params.items()))
@@ -114,6 +121,7 @@ def filter_command(options: Namespace) -> None:
 
 
 def diagnose_command(options: Namespace) -> None:
+    """Fit, then print the tests of the residuals and the moments that the model implies."""
     series = read_series(options)
     params = fit_series(series, options).params
     result = volstream.diagnose(series.returns, options.model, params, options.seed, **beside(series))
@@ -121,6 +129,7 @@ def diagnose_command(options: Namespace) -> None:
 
 
 def compare_command(options: Namespace) -> None:
+    """Fit each of --models to the file's series, and print them in the order of their BIC."""
     from volstream.offline.checking import COMPARED
 
     models = options.models.split(",") if options.models else COMPARED
@@ -131,6 +140,7 @@ def compare_command(options: Namespace) -> None:
 
 
 def backtest_command(options: Namespace) -> None:
+    """Walk through the file's series under the daemon's settings, and print its forecasts' scores."""
     flags = {
         key.removeprefix("setting."): text
         for key, text in vars(options).items()
@@ -150,6 +160,7 @@ def backtest_command(options: Namespace) -> None:
 
 
 def simulate_command(options: Namespace) -> None:
+    """Print simulated returns as CSV, in a form that `publish` and `fit` can read."""
     from volstream.offline.simulating import check_size
 
     check_size(options.size)
@@ -173,6 +184,7 @@ def simulate_command(options: Namespace) -> None:
 
 
 def models_command(options: Namespace) -> None:
+    """Print the parameters of the named models, or of all that are registered."""
     from volkernels.models import MODEL_NAMES, get_model
 
     print(

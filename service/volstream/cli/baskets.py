@@ -10,6 +10,8 @@ from volstream.queries.plain import to_plain
 from volstream.settings import parse_pairs
 from volstream.tables import table
 
+_SHOWN_MEMBERS = 8
+
 
 def _from_file(options: Namespace) -> None:
     import numpy as np
@@ -73,6 +75,7 @@ def _from_daemon(options: Namespace) -> None:
 
 
 def basket_command(options: Namespace) -> None:
+    """Print a basket's volatility: from a file if the arguments point to one, else from the daemon."""
     for_files = options.method or options.weights or options.portfolio or options.factors or options.column
     is_file = os.path.exists(options.file) and not os.path.isdir(options.file)
     if (
@@ -86,20 +89,24 @@ def basket_command(options: Namespace) -> None:
 
 
 def baskets_command(options: Namespace) -> None:
+    """List the daemon's baskets, each with its first few members."""
     with connect(options) as client:
         baskets = client.list_baskets()
     if options.json:
         for basket in baskets:
             print_json(to_plain(basket))
     else:
-        rows = (
-            (b.name, len(b.members), ", ".join(b.members[:8]) + ", ..." * (len(b.members) > 8))
-            for b in baskets
-        )
+        rows = []
+        for basket in baskets:
+            shown = basket.members[:_SHOWN_MEMBERS]
+            if len(basket.members) > _SHOWN_MEMBERS:
+                shown.append("...")
+            rows.append((basket.name, len(basket.members), ", ".join(shown)))
         print(table(("basket", "size", "members"), rows))
 
 
 def put_basket_command(options: Namespace) -> None:
+    """Create or replace a basket in the daemon. --weights follow the members' order."""
     if options.weights and not len(options.weights) == len(options.members) == len(set(options.members)):
         raise ValueError("--weights needs one weight for each member, and each member once")
     members = dict(zip(options.members, options.weights, strict=True)) if options.weights else options.members
@@ -109,6 +116,7 @@ def put_basket_command(options: Namespace) -> None:
 
 
 def delete_basket_command(options: Namespace) -> None:
+    """Have the daemon forget a basket that was defined at run time."""
     with connect(options) as client:
         client.delete_basket(options.name)
     print(f"Deleted the basket {options.name}.")

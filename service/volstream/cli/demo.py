@@ -130,6 +130,7 @@ def _frame(client: Client, addresses: dict[str, str]) -> str:
 
 
 def demo_command(options: Namespace) -> None:
+    """Replay the rates over --seconds. A terminal gets a table that is redrawn, and a pipe a few copies."""
     if not 0 < options.seconds < 1e6:
         raise ValueError("--seconds must lie between 0 and a million")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemon is stopped too
@@ -138,7 +139,8 @@ def demo_command(options: Namespace) -> None:
     with _daemon() as (addresses, log), Client(addresses["grpc"]) as client:
         _wait_until_compiled(log)
         started, sent, shown = time.monotonic(), 0, -1
-        print("\033[2J" * on_terminal, end="")
+        if on_terminal:
+            print("\033[2J", end="")  # clears the screen
         while sent < len(ticks):
             share = min((time.monotonic() - started + _FRAME_SECONDS) / options.seconds, 1)
             due = max(round(share * len(ticks)), sent + 1)
@@ -154,7 +156,8 @@ def demo_command(options: Namespace) -> None:
                     end="",
                     flush=True,
                 )
-            elif shown < (shown := int(share * 5)):
+            elif int(share * 5) > shown:
+                shown = int(share * 5)
                 print(frame, end="\n\n", flush=True)
             time.sleep(_FRAME_SECONDS)
         refits = sum(one.parameter_version for one in client.list_assets())

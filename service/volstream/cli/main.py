@@ -9,6 +9,7 @@ from volstream.cli.parser import build_parser
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and give its exit code. A failure that the user can mend becomes one line of text."""
     options = build_parser().parse_args(arguments)
     module, _, function = options.handler.partition(":")
     try:
@@ -28,6 +29,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
+    """The program's entry point: set up the process, run the command in `sys.argv`, and exit."""
     # The matrices are small: more threads only spin, and change the last bits.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")

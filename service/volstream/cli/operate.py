@@ -16,6 +16,7 @@ _MOVABLE = (DAEMON_MODEL, LINEAR_MODEL)
 
 
 def refit_command(options: Namespace) -> None:
+    """Queue a refit of an asset, without waiting for it."""
     with connect(options) as client:
         client.refit(options.asset)
     print(f"Queued a refit of {options.asset}.")
@@ -30,6 +31,7 @@ def _read_fit(path: str) -> tuple[str, dict[str, float]]:
 
 
 def set_parameters_command(options: Namespace) -> None:
+    """Put parameters in force for an asset. Those on the command line override those of --from-fit."""
     model, fitted = _read_fit(options.from_fit) if options.from_fit else (None, {})
     parameters = fitted | parse_pairs(options.parameters)
     with connect(options) as client:
@@ -45,18 +47,21 @@ def set_parameters_command(options: Namespace) -> None:
 
 
 def reset_asset_command(options: Namespace) -> None:
+    """Have the daemon forget an asset's ticks and estimates, and keep its pinned parameters."""
     with connect(options) as client:
         client.reset_asset(options.asset)
     print(f"Reset {options.asset}.")
 
 
 def delete_asset_command(options: Namespace) -> None:
+    """Have the daemon forget an asset, or with --partition one copy of a split asset."""
     with connect(options) as client:
         client.delete_asset(options.asset, options.partition)
     print(f"Deleted {options.asset}.")
 
 
 def rejected_command(options: Namespace) -> None:
+    """Print the latest rejected records. It reads the data directory, so no daemon need be running."""
     from volstream.embedded.sqlite import read_rejections
 
     rows = [

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import json
+import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,23 +11,26 @@ from typing import Any
 
 
 def remark(text: str) -> None:
+    """Tell the user something on standard error, where it stays out of a piped result."""
     print(text, file=sys.stderr, flush=True)
 
 
 def print_json(value: Any) -> None:
+    """Print one line of strict JSON at once, so that a reader of the pipe need not wait."""
     print(json.dumps(value, allow_nan=False), flush=True)
 
 
 def as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts with one of these signs."""
+    """Put an apostrophe before a name that a spreadsheet would otherwise run as a formula."""
     return f"'{name}" if name[:1] in "=+-@" and name else name
 
 
 def print_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """NaN and None are empty cells."""
+    """Print a table as CSV, with empty cells for NaN and None."""
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(header)
-    writer.writerows([cell if cell == cell else None for cell in row] for row in rows)
+    for row in rows:
+        writer.writerow([None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row])
 
 
 @contextlib.contextmanager
@@ -34,11 +38,16 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
     """On a terminal, shows the label, the time so far, and the share done if it is told."""
     import threading
 
-    done, share, started = threading.Event(), [-1.0], time.monotonic()
+    done, started = threading.Event(), time.monotonic()
+    share: float | None = None
+
+    def report(value: float) -> None:
+        nonlocal share
+        share = value
 
     def show() -> None:
         while not done.wait(0.5):
-            part = f" {share[0]:.0%}," if share[0] >= 0 else ""
+            part = "" if share is None else f" {share:.0%},"
             print(
                 f"\r\033[K{label}:{part} {time.monotonic() - started:.0f} s",
                 end="",
@@ -51,7 +60,7 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
     if sys.stderr.isatty():
         thread.start()
     try:
-        yield lambda value: share.__setitem__(0, value)
+        yield report
     finally:
         done.set()
         if thread.ident:

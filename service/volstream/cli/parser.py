@@ -21,6 +21,12 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _metavar(setting: str) -> str:
+    if setting == "fix":
+        return "K=V,..."
+    return "JSON" if setting in TABLES else setting.split("_")[-1].upper()
+
+
 def _settings(parser: ArgumentParser, prefix: str | tuple[str, ...] = "") -> None:
     """A flag for each setting whose name starts with `prefix`. Flags that are not given leave no value."""
     parser.add_argument("--config", metavar="FILE", help="a TOML file of settings")
@@ -33,10 +39,7 @@ def _settings(parser: ArgumentParser, prefix: str | tuple[str, ...] = "") -> Non
             if kind is bool:
                 parser.add_argument(flag, action=argparse.BooleanOptionalAction, **shared)
             else:
-                shape = (
-                    "K=V,..." if name == "fix" else "JSON" if name in TABLES else name.split("_")[-1].upper()
-                )
-                parser.add_argument(flag, metavar=shape, **shared)
+                parser.add_argument(flag, metavar=_metavar(name), **shared)
 
 
 def _server(parser: ArgumentParser) -> None:
@@ -92,6 +95,8 @@ def _model(parser: ArgumentParser) -> None:
 
 
 class _Commands:
+    """Adds commands. The command `some-name` runs the function `some_name_command` of its module in `cli`."""
+
     def __init__(self, parser: ArgumentParser) -> None:
         self._commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
@@ -259,6 +264,8 @@ def _file_commands(commands: _Commands) -> None:
 
 
 class _Version(argparse.Action):
+    """Looks the version up only when it is asked for, since that is slow."""
+
     def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> None:
         import importlib.metadata
 
@@ -267,6 +274,7 @@ class _Version(argparse.Action):
 
 
 def build_parser() -> ArgumentParser:
+    """The parser of the whole command line. Its result's `handler` names the module and function to run."""
     parser = ArgumentParser(prog="volstream", description="Live stochastic volatility. Try `volstream demo`.")
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = _Commands(parser)

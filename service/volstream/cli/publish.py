@@ -24,19 +24,20 @@ _TICKS_PER_ROUND, _START_ATTEMPTS = 2000, 20
 
 
 def ticks_of(dataset: Dataset, report: Callable[[float], None] = lambda share: None) -> Iterator[Tick]:
+    """All of a file's returns as ticks, oldest first. `report` is told the share that has been taken."""
     owners, order = in_time_order(dataset)
-    places = order - np.cumsum([0, *(len(series.returns) for series in dataset.series)])[owners]
+    rows = order - np.cumsum([0, *(len(series.returns) for series in dataset.series)])[owners]
     for first in range(0, len(order), _TICKS_PER_ROUND):
         report(first / len(order))
         part = slice(first, first + _TICKS_PER_ROUND)
-        for owner, place in zip(owners[part].tolist(), places[part].tolist(), strict=True):
+        for owner, row in zip(owners[part].tolist(), rows[part].tolist(), strict=True):
             series = dataset.series[owner]
-            stamp = None if series.times is None else series.times.item(place)
-            tick = Tick(asset=series.name, time_unix_nanos=stamp, log_return=series.returns.item(place))
+            stamp = None if series.times is None else series.times.item(row)
+            tick = Tick(asset=series.name, time_unix_nanos=stamp, log_return=series.returns.item(row))
             if series.bars is not None:
-                tick.extras.high, tick.extras.low = series.bars[place].tolist()
+                tick.extras.high, tick.extras.low = series.bars[row].tolist()
             for name, values in series.regressors.items():
-                tick.extras.regressors[name] = values.item(place)
+                tick.extras.regressors[name] = values.item(row)
             yield tick
 
 
@@ -76,6 +77,10 @@ def _wait_for_start(client: Client) -> None:
 
 
 def publish_command(options: Namespace) -> None:
+    """Send a file's returns to Kafka if the settings name brokers, and otherwise to a daemon.
+
+    --server chooses the daemon even then, unless --kafka is on the command line too.
+    """
     settings, dataset = settings_of(options), read(options)
     total = sum(len(series.returns) for series in dataset.series)
     if "setting.topic" in vars(options) and not settings.kafka:

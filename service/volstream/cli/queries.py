@@ -44,6 +44,7 @@ def _print_estimates(estimates: Iterable[Estimate], as_json: bool) -> None:
 
 
 def get_command(options: Namespace) -> None:
+    """Print the named assets' latest estimates. If some are unknown, it prints the rest and then fails."""
     with connect(options) as client:
         reply = client.get_volatility(options.assets)
     _print_estimates(reply.estimates, options.json)
@@ -53,6 +54,7 @@ def get_command(options: Namespace) -> None:
 
 
 def assets_command(options: Namespace) -> None:
+    """Print the estimate of every asset, or of those with a given status or warning."""
     with connect(options) as client:
         _print_estimates(client.list_assets(options.status, options.warning), options.json)
 
@@ -80,11 +82,11 @@ def _line(change: dict[str, Any]) -> str:
 
 
 def watch_command(options: Namespace) -> None:
+    """Print each change as it comes, until --count is reached. It reconnects if the daemon restarts."""
     with connect(options) as client:
         wanted, interval = (options.assets, options.basket), options.interval
-        next(
-            client.watch(*wanted, min_interval_seconds=interval)
-        )  # a wrong address is an error, not a long wait
+        # One call without `resume` first, so that a wrong address is an error and not a long wait.
+        next(client.watch(*wanted, min_interval_seconds=interval))
         changes = _changes(client.watch(*wanted, min_interval_seconds=interval, resume=True))
         for change in itertools.islice(changes, options.count or None):
             if options.json:
@@ -94,6 +96,7 @@ def watch_command(options: Namespace) -> None:
 
 
 def forecast_command(options: Namespace) -> None:
+    """Print the quantiles and the risks of an asset's coming return. --json adds its density."""
     with connect(options) as client:
         levels = {"quantile_levels": options.quantiles, "risk_levels": options.levels}
         reply = client.get_forecast(
@@ -113,6 +116,7 @@ def forecast_command(options: Namespace) -> None:
 
 
 def history_command(options: Namespace) -> None:
+    """Print an asset's latest ticks and estimates as CSV, without the columns that would be empty."""
     with connect(options) as client:
         reply = to_plain(client.get_history(options.asset, options.limit, smooth=options.smooth))
     if options.json:
@@ -132,6 +136,7 @@ def history_command(options: Namespace) -> None:
 
 
 def model_command(options: Namespace) -> None:
+    """Print an asset's parameters, warnings, residual tests and suspect ticks."""
     with connect(options) as client:
         reply = client.get_model(options.asset)
     if options.json:
@@ -140,13 +145,15 @@ def model_command(options: Namespace) -> None:
     errors = reply.versions[-1].standard_errors if reply.versions else {}
     print(f"{options.asset}: {reply.model}, parameter version {reply.estimate.parameter_version}")
     rows = [
-        (name, value, errors.get(name), "pinned" * (name in reply.pinned))
+        (name, value, errors.get(name), "pinned" if name in reply.pinned else "")
         for name, value in sorted(reply.parameters.items())
     ]
     print(table(("parameter", "value", "std. error", ""), rows))
     print(f"effective sample size {reply.effective_sample_size:.1f}, calibration {reply.calibration:+.1f}")
-    for line in ["a refit is pending"] * reply.refit_pending + list(reply.estimate.warnings):
-        print(line)
+    if reply.refit_pending:
+        print("a refit is pending")
+    for warning in reply.estimate.warnings:
+        print(warning)
     for title, key in (("test", "residual_tests"), ("suspect tick", "suspects")):
         if listed := to_plain(reply)[key]:
             keys = [name for name in listed[0] if name != "time_unix_nanos"]

@@ -15,12 +15,22 @@ from volstream.files.reader import Dataset, read_returns
 _SECOND, _DAY = 10**9, 86_400 * 10**9
 
 
+def _nanoseconds(moment: np.datetime64) -> int:
+    return int(moment.astype("datetime64[ns]").astype(np.int64))
+
+
 def bound(text: str, flag: str, *, last: bool = False) -> int:
-    """A year, a month or a day counts in full."""
+    """A flag's date or time, in nanoseconds since the epoch.
+
+    A year, a month or a day gives its first instant or, with `last`, its last. `flag` is for the message.
+    """
     try:
         if re.fullmatch(r"(1[7-9]|2[01])\d\d(-\d\d){0,2}", text):
-            return int((np.datetime64(text) + last).astype("datetime64[ns]").astype(np.int64)) - last
-        return times.from_text(text) + (_DAY - 1) * (last and len(text) == 8)
+            period = np.datetime64(text)  # adding 1 gives the next year, month or day
+            return _nanoseconds(period + 1) - 1 if last else _nanoseconds(period)
+        if last and len(text) == len("20240131"):
+            return times.from_text(text) + _DAY - 1
+        return times.from_text(text)
     except ValueError:
         raise ValueError(
             f"{flag} needs a date such as 2024-01-31, or an RFC 3339 time, not {text!r}"
@@ -28,6 +38,7 @@ def bound(text: str, flag: str, *, last: bool = False) -> int:
 
 
 def read(options: Namespace) -> Dataset:
+    """Read the command's file as its flags say, cut it to --from and --to, and say how it was read."""
     first = bound(options.first, "--from") if options.first else -(2**63)
     last = bound(options.last, "--to", last=True) if options.last else 2**63 - 1
     same = ("values", "percent", "date_order", "decimal", "encoding", "sheet", "name", "skip_bad")
@@ -52,7 +63,7 @@ def read(options: Namespace) -> Dataset:
 
 
 def time_texts(stamps: Ints | None, count: int) -> Iterator[str]:
-    """RFC 3339, or empty where the file had no times."""
+    """Times as RFC 3339 texts, or `count` empty ones if the file had no times."""
     if stamps is None:
         yield from [""] * count
         return

@@ -14,6 +14,7 @@ from volstream.settings import DEFAULT_GRPC, split_address
 
 @contextlib.contextmanager
 def connect(options: Namespace) -> Iterator[Client]:
+    """A client for the daemon that the flags or the environment name. A failed call becomes a ValueError."""
     address = options.server or os.environ.get("VOLSTREAM_SERVER") or DEFAULT_GRPC
     split_address(address, "--server")
     token = (

@@ -26,6 +26,7 @@ def _check(path: Path, source: str) -> None:
 
 
 def report_command(options: Namespace) -> None:
+    """Fit the file's series, write its HTML report, and print the report's path."""
     series = read_series(options)
     path = _default_path(series.name) if options.output is None else Path(options.output)
     if options.output != "-":

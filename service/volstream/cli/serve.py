@@ -12,6 +12,7 @@ from volstream.settings import SECRETS, Settings, load_settings
 
 
 def settings_of(options: Namespace) -> Settings:
+    """The settings in force for a command: its flags over the environment, over the --config file."""
     flags = {
         key.removeprefix("setting."): value
         for key, value in vars(options).items()
@@ -21,6 +22,7 @@ def settings_of(options: Namespace) -> Settings:
 
 
 def serve_command(options: Namespace) -> None:
+    """Run the daemon until a signal stops it."""
     settings = settings_of(options)
     from volstream import daemon
     from volstream.metrics import logs
@@ -43,6 +45,7 @@ def _toml(value: object) -> str:
 
 
 def settings_command(options: Namespace) -> None:
+    """Check the settings as the daemon would, and print them as TOML, without the secrets."""
     from volstream.engine.rules import AssetRules
 
     settings = settings_of(options)

@@ -14,7 +14,16 @@ from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 
 
 class AsyncClient:
-    """`Client` for asyncio. It takes the same arguments, and each of its methods is a coroutine."""
+    """`Client` for asyncio: each method is a coroutine, and `watch` is an asynchronous iterator.
+
+    Args:
+        address: HOST:PORT of the daemon's gRPC server.
+        timeout: Seconds that a unary call may take. None waits for ever.
+        token: A bearer token.
+        tls: Connect over TLS, and trust the public authorities.
+        ca_file: A PEM file of certificates to trust instead. It implies `tls`.
+        cert_file: A PEM file with the client's certificate and its key. It implies `tls`.
+    """
 
     def __init__(
         self,
@@ -36,7 +45,7 @@ class AsyncClient:
         self._timeout, self._metadata = timeout, requests.metadata(token)
 
     async def close(self) -> None:
-        """See `Client.close`."""
+        """Close the connection."""
         await self._channel.close(None)
 
     async def __aenter__(self) -> Self:
@@ -46,27 +55,63 @@ class AsyncClient:
         await self.close()
 
     async def call(self, method: str, request: Any) -> Any:
-        """Any unary call, by its name in the API."""
+        """Send a request message as it is, and give the reply.
+
+        Args:
+            method: The name of a unary call in the API, such as "GetVolatility".
+            request: Its request, from `volstream.v1.service_pb2`.
+        """
         return await getattr(self._stub, method)(request, timeout=self._timeout, metadata=self._metadata)
 
     async def publish(self, ticks: Iterable[requests.TickLike]) -> pb.PublishResponse:
-        """See `Client.publish`."""
+        """Apply ticks, and return once they are applied. A daemon has made them durable by then.
+
+        Args:
+            ticks: `Tick` messages, or mappings with the keys "asset", "time" and "return". A return is a log
+                return, where 0.01 is one percent; a "price" may take its place.
+
+        Returns:
+            How many were `accepted`, and how many `rejected`, by reason.
+        """
         total = pb.PublishResponse()
         for request in requests.publish(ticks):
             requests.add_receipt(total, await self.call("Publish", request))
         return total
 
     async def get(self, asset: str) -> Estimate:
-        """See `Client.get`."""
+        """One asset's latest estimate.
+
+        Args:
+            asset: Its name. An unknown one raises an error with the code NOT_FOUND.
+
+        Returns:
+            Its `volatility` and `next_volatility`, as standard deviations per period, with its `status`, its
+            `warnings` and its `count` of ticks.
+        """
         return (await self.get_volatility(asset)).estimates[0]
 
     async def get_volatility(self, assets: str | Iterable[str]) -> pb.GetVolatilityResponse:
-        """See `Client.get_volatility`."""
+        """The latest estimates of many assets.
+
+        Args:
+            assets: One name, or up to 5,000.
+
+        Returns:
+            The `estimates` in the order asked, and the names that are `not_found` or `unavailable`.
+        """
         request = pb.GetVolatilityRequest(assets=requests.names(assets))
         return cast(pb.GetVolatilityResponse, await self.call("GetVolatility", request))
 
     async def list_assets(self, status: str | None = None, warning: str | None = None) -> list[Estimate]:
-        """See `Client.list_assets`."""
+        """Every asset's estimate, by name.
+
+        Args:
+            status: Only those with this status: "warming_up", "live", "stale" or "degraded".
+            warning: Only those with this warning, by its code, such as "flat".
+
+        Returns:
+            The estimates of all pages.
+        """
         request, estimates = requests.list_assets(status, warning), list[Estimate]()
         while True:
             page = await self.call("ListAssets", request)
@@ -85,19 +130,49 @@ class AsyncClient:
         points: Sequence[float] = (),
         grid_size: int | None = None,
     ) -> pb.GetForecastResponse:
-        """See `Client.get_forecast`."""
+        """The distribution of an asset's log return, summed over a horizon.
+
+        Args:
+            asset: Its name.
+            horizon: In periods, from 1 to 10,000.
+            quantile_levels: Probabilities. By default seven, from 0.01 to 0.99.
+            risk_levels: Tail probabilities for value at risk and expected shortfall. By default 0.01
+                and 0.05.
+            points: Returns at which to give the density and the distribution function.
+            grid_size: With no `points`, how many even steps to take instead. By default 101.
+
+        Returns:
+            The sum's `mean`, `standard_deviation`, `quantiles`, `risks` and `density`, in the units of the
+            returns. Losses are positive.
+        """
         request = requests.forecast(asset, horizon, quantile_levels, risk_levels, points, grid_size)
         return cast(pb.GetForecastResponse, await self.call("GetForecast", request))
 
     async def get_history(self, asset: str, limit: int = 0, *, smooth: bool = False) -> pb.GetHistoryResponse:
-        """See `Client.get_history`."""
+        """An asset's recent ticks, oldest first, with what was served after each.
+
+        Args:
+            asset: Its name.
+            limit: How many of the latest. 0 means the whole window.
+            smooth: Whether to add each tick's volatility given the later ticks too.
+
+        Returns:
+            One of `points` for each tick, and the present `estimate`.
+        """
         return cast(
             pb.GetHistoryResponse,
             await self.call("GetHistory", pb.GetHistoryRequest(asset=asset, limit=limit, smooth=smooth)),
         )
 
     async def get_model(self, asset: str) -> pb.GetModelResponse:
-        """See `Client.get_model`."""
+        """What stands behind an asset's estimates.
+
+        Args:
+            asset: Its name.
+
+        Returns:
+            Its `model`, its `parameters` and their `versions`, tests of its residuals, and its `suspects`.
+        """
         return cast(pb.GetModelResponse, await self.call("GetModel", pb.GetModelRequest(asset=asset)))
 
     async def watch(
@@ -108,7 +183,20 @@ class AsyncClient:
         min_interval_seconds: float = 0.0,
         resume: bool = False,
     ) -> AsyncIterator[pb.WatchResponse]:
-        """See `Client.watch`."""
+        """Follow assets and baskets: first their current state, then each change.
+
+        Args:
+            assets: Their names; they need not exist yet. With no assets and no baskets, every asset is
+                watched.
+            baskets: Their names.
+            min_interval_seconds: The least time between rounds of changes. A slow reader gets the latest
+                values.
+            resume: Whether to retry a lost connection for ever. The current state then comes again.
+
+        Yields:
+            Messages with `estimates`, `baskets` and `deleted_assets`. While nothing changes, an empty one
+            comes every few seconds.
+        """
         request = requests.watch(assets, baskets, min_interval_seconds)
         while True:
             stream = self._stub.Watch(request, metadata=self._metadata)
@@ -123,12 +211,22 @@ class AsyncClient:
             await asyncio.sleep(requests.RESUME_SECONDS)
 
     async def get_basket(self, basket: str, history_limit: int = 0, horizon: int = 1) -> pb.GetBasketResponse:
-        """See `Client.get_basket`."""
+        """A basket's average volatility and the risk of its portfolio.
+
+        Args:
+            basket: Its name.
+            history_limit: How many of the latest periods to add as history.
+            horizon: How many periods ahead `forecast_average_volatility` looks.
+
+        Returns:
+            The `estimate`, the `history`, oldest first, and that forecast. Volatilities are standard
+            deviations per period.
+        """
         request = pb.GetBasketRequest(basket=basket, history_limit=history_limit, horizon=horizon)
         return cast(pb.GetBasketResponse, await self.call("GetBasket", request))
 
     async def list_baskets(self) -> list[pb.BasketDefinition]:
-        """See `Client.list_baskets`."""
+        """Every basket's definition, by name."""
         request, baskets = pb.ListBasketsRequest(), list[pb.BasketDefinition]()
         while True:
             page = await self.call("ListBaskets", request)
@@ -140,29 +238,60 @@ class AsyncClient:
     async def put_basket(
         self, name: str, members: Iterable[str] | Mapping[str, float], period_seconds: float = 0.0
     ) -> None:
-        """See `Client.put_basket`."""
+        """Create or replace a basket.
+
+        Args:
+            name: The basket's name.
+            members: Names of known assets, for equal weights, or a mapping of names to weights. A negative
+                weight is short.
+            period_seconds: The length of a period. 0 means the usual time between the members' ticks.
+        """
         await self.call("PutBasket", requests.put_basket(name, members, period_seconds))
 
     async def delete_basket(self, name: str) -> None:
-        """See `Client.delete_basket`."""
+        """Forget a basket.
+
+        Args:
+            name: That of a basket which was defined at run time. Those of the settings cannot be deleted.
+        """
         await self.call("DeleteBasket", pb.DeleteBasketRequest(basket=name))
 
     async def refit(self, asset: str) -> None:
-        """See `Client.refit`."""
+        """Ask for an asset's parameters to be estimated again. A daemon queues that, and does not wait.
+
+        Args:
+            asset: Its name. Its `parameter_version` rises once the refit is adopted.
+        """
         await self.call("Refit", pb.RefitRequest(asset=asset))
 
     async def set_parameters(
         self, asset: str, parameters: Mapping[str, float], pinned: Iterable[str] = ()
     ) -> Estimate:
-        """See `Client.set_parameters`."""
+        """Put parameters in force, and give the asset's estimate under them.
+
+        Args:
+            asset: Its name.
+            parameters: Values by name. Those left out keep theirs.
+            pinned: The names that refits must leave alone from now on. It replaces the earlier list.
+        """
         request = pb.SetParametersRequest(asset=asset, parameters=parameters, pinned=requests.names(pinned))
         reply: pb.SetParametersResponse = await self.call("SetParameters", request)
         return reply.estimate
 
     async def reset_asset(self, asset: str) -> None:
-        """See `Client.reset_asset`."""
+        """Forget an asset's ticks and estimates, and the time of its last tick.
+
+        Args:
+            asset: Its name. Its pinned parameters stay.
+        """
         await self.call("ResetAsset", pb.ResetAssetRequest(asset=asset))
 
     async def delete_asset(self, asset: str, partition: int | None = None) -> None:
-        """See `Client.delete_asset`."""
+        """Forget an asset. A later tick creates it afresh.
+
+        Args:
+            asset: Its name.
+            partition: For an asset that has arrived on several partitions, the one whose copy to delete. By
+                default all copies go.
+        """
         await self.call("DeleteAsset", pb.DeleteAssetRequest(asset=asset, partition=partition))

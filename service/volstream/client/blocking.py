@@ -49,7 +49,12 @@ class Client(Methods):
         self._channel.close()
 
     def call(self, method: str, request: Any) -> Any:
-        """Any unary call, by its name in the API."""
+        """Send a request message as it is, and give the reply.
+
+        Args:
+            method: The name of a unary call in the API, such as "GetVolatility".
+            request: Its request, from `volstream.v1.service_pb2`.
+        """
         return getattr(self._stub, method)(request, timeout=self._timeout, metadata=self._metadata)
 
     def watch(
@@ -60,15 +65,19 @@ class Client(Methods):
         min_interval_seconds: float = 0.0,
         resume: bool = False,
     ) -> Iterator[pb.WatchResponse]:
-        """The current state, then changes, and an empty message every few seconds while there are none.
+        """Follow assets and baskets: first their current state, then each change.
 
         Args:
             assets: Their names; they need not exist yet. With no assets and no baskets, every asset is
-            watched.
+                watched.
             baskets: Their names.
             min_interval_seconds: The least time between rounds of changes. A slow reader gets the latest
-            values.
+                values.
             resume: Whether to retry a lost connection for ever. The current state then comes again.
+
+        Yields:
+            Messages with `estimates`, `baskets` and `deleted_assets`. While nothing changes, an empty one
+            comes every few seconds.
         """
         request = requests.watch(assets, baskets, min_interval_seconds)
         while True:

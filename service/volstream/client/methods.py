@@ -10,7 +10,9 @@ from volstream.v1.estimates_pb2 import Estimate
 
 
 class Methods(ABC):
-    """Each method builds a request and passes it to `call`. It returns the API's message, which the files in
+    """The calls of the API, for whatever can answer `call`.
+
+    Each method builds a request and passes it to `call`. It returns the API's message, which the files in
     `proto/` describe, and raises `grpc.RpcError`.
     """
 
@@ -44,11 +46,26 @@ class Methods(ABC):
         return total
 
     def get(self, asset: str) -> Estimate:
-        """One asset's latest estimate. Its volatilities are standard deviations per period."""
+        """One asset's latest estimate.
+
+        Args:
+            asset: Its name. An unknown one raises an error with the code NOT_FOUND.
+
+        Returns:
+            Its `volatility` and `next_volatility`, as standard deviations per period, with its `status`, its
+            `warnings` and its `count` of ticks.
+        """
         return self.get_volatility(asset).estimates[0]
 
     def get_volatility(self, assets: str | Iterable[str]) -> pb.GetVolatilityResponse:
-        """The latest estimates of up to 5,000 assets, in the order asked, and the names `not_found`."""
+        """The latest estimates of many assets.
+
+        Args:
+            assets: One name, or up to 5,000.
+
+        Returns:
+            The `estimates` in the order asked, and the names that are `not_found` or `unavailable`.
+        """
         request = pb.GetVolatilityRequest(assets=requests.names(assets))
         return cast(pb.GetVolatilityResponse, self.call("GetVolatility", request))
 
@@ -58,6 +75,9 @@ class Methods(ABC):
         Args:
             status: Only those with this status: "warming_up", "live", "stale" or "degraded".
             warning: Only those with this warning, by its code, such as "flat".
+
+        Returns:
+            The estimates of all pages.
         """
         request, estimates = requests.list_assets(status, warning), list[Estimate]()
         while True:
@@ -87,6 +107,10 @@ class Methods(ABC):
                 and 0.05.
             points: Returns at which to give the density and the distribution function.
             grid_size: With no `points`, how many even steps to take instead. By default 101.
+
+        Returns:
+            The sum's `mean`, `standard_deviation`, `quantiles`, `risks` and `density`, in the units of the
+            returns. Losses are positive.
         """
         request = requests.forecast(asset, horizon, quantile_levels, risk_levels, points, grid_size)
         return cast(pb.GetForecastResponse, self.call("GetForecast", request))
@@ -98,6 +122,9 @@ class Methods(ABC):
             asset: Its name.
             limit: How many of the latest. 0 means the whole window.
             smooth: Whether to add each tick's volatility given the later ticks too.
+
+        Returns:
+            One of `points` for each tick, and the present `estimate`.
         """
         return cast(
             pb.GetHistoryResponse,
@@ -105,7 +132,14 @@ class Methods(ABC):
         )
 
     def get_model(self, asset: str) -> pb.GetModelResponse:
-        """An asset's parameters and their versions, tests of its residuals, and its suspect ticks."""
+        """What stands behind an asset's estimates.
+
+        Args:
+            asset: Its name.
+
+        Returns:
+            Its `model`, its `parameters` and their `versions`, tests of its residuals, and its `suspects`.
+        """
         return cast(pb.GetModelResponse, self.call("GetModel", pb.GetModelRequest(asset=asset)))
 
     def get_basket(self, basket: str, history_limit: int = 0, horizon: int = 1) -> pb.GetBasketResponse:
@@ -114,7 +148,11 @@ class Methods(ABC):
         Args:
             basket: Its name.
             history_limit: How many of the latest periods to add as history.
-            horizon: Of `forecast_average_volatility`, in periods.
+            horizon: How many periods ahead `forecast_average_volatility` looks.
+
+        Returns:
+            The `estimate`, the `history`, oldest first, and that forecast. Volatilities are standard
+            deviations per period.
         """
         request = pb.GetBasketRequest(basket=basket, history_limit=history_limit, horizon=horizon)
         return cast(pb.GetBasketResponse, self.call("GetBasket", request))
@@ -135,7 +173,7 @@ class Methods(ABC):
         """Create or replace a basket.
 
         Args:
-            name: The basket's.
+            name: The basket's name.
             members: Names of known assets, for equal weights, or a mapping of names to weights. A negative
                 weight is short.
             period_seconds: The length of a period. 0 means the usual time between the members' ticks.
@@ -143,11 +181,19 @@ class Methods(ABC):
         self.call("PutBasket", requests.put_basket(name, members, period_seconds))
 
     def delete_basket(self, name: str) -> None:
-        """Forget a basket that was defined at run time."""
+        """Forget a basket.
+
+        Args:
+            name: That of a basket which was defined at run time. Those of the settings cannot be deleted.
+        """
         self.call("DeleteBasket", pb.DeleteBasketRequest(basket=name))
 
     def refit(self, asset: str) -> None:
-        """Ask for a refit of an asset. A daemon queues it, and does not wait for it."""
+        """Ask for an asset's parameters to be estimated again. A daemon queues that, and does not wait.
+
+        Args:
+            asset: Its name. Its `parameter_version` rises once the refit is adopted.
+        """
         self.call("Refit", pb.RefitRequest(asset=asset))
 
     def set_parameters(
@@ -165,9 +211,19 @@ class Methods(ABC):
         return reply.estimate
 
     def reset_asset(self, asset: str) -> None:
-        """Forget an asset's ticks and estimates. Its pinned parameters stay."""
+        """Forget an asset's ticks and estimates, and the time of its last tick.
+
+        Args:
+            asset: Its name. Its pinned parameters stay.
+        """
         self.call("ResetAsset", pb.ResetAssetRequest(asset=asset))
 
     def delete_asset(self, asset: str, partition: int | None = None) -> None:
-        """Forget an asset. For one that is split, `partition` names the only copy to delete."""
+        """Forget an asset. A later tick creates it afresh.
+
+        Args:
+            asset: Its name.
+            partition: For an asset that has arrived on several partitions, the one whose copy to delete. By
+                default all copies go.
+        """
         self.call("DeleteAsset", pb.DeleteAssetRequest(asset=asset, partition=partition))

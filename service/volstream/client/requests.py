@@ -22,7 +22,7 @@ TICKS_PER_CALL = 5000
 
 
 def credentials(tls: bool, ca_file: str | None, cert_file: str | None) -> grpc.ChannelCredentials | None:
-    """`cert_file` holds the client's certificate and its key."""
+    """What a TLS channel needs, or None for a plain one. `cert_file` holds a certificate and its key."""
     if not (tls or ca_file or cert_file):
         return None
     roots, identity = (Path(file).read_bytes() if file else None for file in (ca_file, cert_file))
@@ -30,19 +30,19 @@ def credentials(tls: bool, ca_file: str | None, cert_file: str | None) -> grpc.C
 
 
 def metadata(token: str | None) -> tuple[tuple[str, str], ...]:
-    """What each call carries."""
+    """The gRPC metadata that shows this bearer token, if there is one."""
     if token and not (token.isascii() and token.isprintable()):
         raise ValueError("a token holds only printable ASCII")
     return (("authorization", f"Bearer {token}"),) if token else ()
 
 
 def names(given: str | Iterable[str]) -> list[str]:
-    """One name, or several."""
+    """A list from one name or from several, so that a string is never taken for its letters."""
     return [given] if isinstance(given, str) else list(given)
 
 
 def publish(ticks: Iterable[TickLike]) -> Iterator[pb.PublishRequest]:
-    """As many requests as the ticks need."""
+    """Split ticks into as many requests as they need."""
     remaining = map(to_message, ticks)
     while part := list(itertools.islice(remaining, TICKS_PER_CALL)):
         yield pb.PublishRequest(ticks=part)

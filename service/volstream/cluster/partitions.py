@@ -14,7 +14,10 @@ from volstream.store.shard import Shard
 
 
 class Partitions:
-    """The back end keeps this up to date, and everything else reads it."""
+    """The partitions that are served here, and the owners of the others.
+
+    The back end keeps this up to date, and everything else reads it.
+    """
 
     def __init__(self) -> None:
         self.own_address = ""
@@ -40,7 +43,7 @@ class Partitions:
         self._served[shard.partition] = shard
 
     def withdraw(self, partition: int) -> bool:
-        """Says whether the partition was served."""
+        """Hide a partition from queries. Gives whether it was served."""
         self._lag.pop(partition, None)
         return self._served.pop(partition, None) is not None
 
@@ -53,7 +56,7 @@ class Partitions:
         self._lag[partition] = offsets
 
     def note_owner(self, partition: int, address: str | None) -> None:
-        """None means that no other instance has it."""
+        """Note which other instance has a partition. None means that none has."""
         if address is None:
             self._owners.pop(partition, None)
         else:
@@ -67,7 +70,7 @@ class Partitions:
             self._splits.discard(name)
 
     def note_new_assets(self, names: Iterable[str]) -> None:
-        """Another partition may hold these too."""
+        """Queue these assets for the check of whether another partition holds them too."""
         if self.count > 1:
             self._unchecked.update(names)
 
@@ -87,7 +90,7 @@ class Partitions:
         ]
 
     def names(self) -> set[str]:
-        """Of all the assets that are served here."""
+        """The names of all the assets that are served here."""
         return set().union(*(shard.engine.assets for shard in self._served.values()))
 
     def fit_ages(self) -> Ints:
@@ -95,11 +98,9 @@ class Partitions:
         ages = [np.empty(0, np.int64)]
         for group, slots, flags in self.flags():
             looked_at = group.latest["refit_at"][slots]
-            ages.append(
-                (group.bank.states["scored"][slots] - looked_at)[
-                    (looked_at > 0) & (flags & health.UNFITTED == 0)
-                ]
-            )
+            is_fitted = (looked_at > 0) & (flags & health.UNFITTED == 0)
+            since = group.bank.states["scored"][slots] - looked_at
+            ages.append(since[is_fitted])
         return np.concatenate(ages)
 
     def flags(self) -> Iterator[tuple[Group, Ints, Ints]]:

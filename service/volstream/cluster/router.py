@@ -26,21 +26,27 @@ class Peer(Protocol):
 
     address: str
 
-    async def ask(self, method: str, request: Message) -> Any | None: ...
+    async def ask(self, method: str, request: Message) -> Any | None:
+        """Make a call of the PeerService. Gives None if it fails."""
 
-    async def forward(self, method: str, request: Message) -> Any: ...
+    async def forward(self, method: str, request: Message) -> Any:
+        """Pass on a call of the public service. Raises a Failure if the peer refuses it."""
 
-    def watch(self, request: WatchRequest, silence: float) -> AsyncIterator[WatchResponse]: ...
+    def watch(self, request: WatchRequest, silence: float) -> AsyncIterator[WatchResponse]:
+        """The changes of the peer's own assets, until it fails or says nothing for `silence` seconds."""
 
 
 class OwnAnswers(Protocol):
     """What this instance's own partitions hold. `queries.local` has it."""
 
-    def copies(self, name: str) -> list[Estimate]: ...
+    def copies(self, name: str) -> list[Estimate]:
+        """The asset's estimate in each partition here that has it."""
 
-    def page(self, request: ListAssetsRequest) -> list[Estimate]: ...
+    def page(self, request: ListAssetsRequest) -> list[Estimate]:
+        """This instance's candidates for a page of the list of assets."""
 
-    def recent(self, names: Sequence[str], after_counts: Ints, limit: int) -> Columns: ...
+    def recent(self, names: Sequence[str], after_counts: Ints, limit: int) -> Columns:
+        """Up to `limit` of each named asset's latest ticks, among those after its count in `after_counts`."""
 
 
 class Here(NamedTuple):
@@ -67,11 +73,9 @@ class Found(NamedTuple):
 
 def latest(copies: Sequence[Estimate]) -> Estimate:
     """The copy that is served for an asset: the one with the latest tick."""
-    return (
-        copies[0]
-        if len(copies) == 1
-        else max(copies, key=lambda copy: (copy.time_unix_nanos, copy.partition))
-    )
+    if len(copies) == 1:
+        return copies[0]
+    return max(copies, key=lambda copy: (copy.time_unix_nanos, copy.partition))
 
 
 def page_size(request: ListAssetsRequest) -> int:

@@ -26,6 +26,7 @@ class Faults:
     counts: Counter[str] = field(default_factory=Counter)
 
     def found(self, line: int, problem: str, count: int = 1) -> None:
+        """Report `count` faulty entries, of which the first is on this line."""
         if not self.skip:
             raise FileError(f"line {line}: {problem}. Correct it, or pass --skip-bad")
         self.counts["bad entries skipped"] += count
@@ -33,9 +34,14 @@ class Faults:
 
 @dataclass
 class Cells:
+    """A table's chosen columns as arrays, with an element for each row of data."""
+
     lines: Ints
+    """Where each row is in the file, for messages."""
     times: Ints | None
+    """Nanoseconds since the epoch, or `dates.UNREADABLE`."""
     assets: Ints | None
+    """In a long table, each row's position in `asset_names`."""
     asset_names: list[str]
     values: dict[int, Floats]
     """By column index. NaN where missing."""
@@ -85,10 +91,16 @@ def _clock(cell: str) -> str:
 
 
 class _TimeReader:
+    """Reads the column of times under every order of day and month that is possible, and picks one last."""
+
     def __init__(self, layout: Layout, time: Column, options: Options) -> None:
         self._time, self._clock = time, layout.clock
         self.example = next(filter(dates.depends_on_order, time.cells), "")
-        orders = [options.date_order] if options.date_order else dates.ORDERS if self.example else [""]
+        orders: Sequence[str] = [""]
+        if options.date_order:
+            orders = [options.date_order]
+        elif self.example:
+            orders = dates.ORDERS
         self._read: dict[str, list[Ints]] = {order: [] for order in orders}
         self._first_bad: dict[str, str] = {}
         self._count = dates.counted(time.cells, named_date=headers.role(time.name) == "day")
@@ -120,7 +132,7 @@ class _TimeReader:
             )
         how = self._count or {"dmy": "day first", "mdy": "month first", "ymd": "year first"}.get(order)
         sources = " and ".join(column.shown for column in (self._time, self._clock) if column)
-        notes.append(f"time from {sources}" + f" ({how})" * bool(how))
+        notes.append(f"time from {sources} ({how})" if how else f"time from {sources}")
         return readings[order]
 
 
@@ -132,6 +144,10 @@ def read_cells(
     faults: Faults,
     notes: list[str],
 ) -> Cells:
+    """Parse the columns that the layout names, from numbered rows that begin at the first row of data.
+
+    `decimal` is the decimal mark. `notes` receives how the times were read.
+    """
     needed = {column.index: column for column in (*layout.series, *layout.regressors)}
     wanted = {column.index: column for column in layout.high_low or ()} | needed
     values: dict[int, list[Floats]] = {index: [] for index in wanted}

@@ -164,7 +164,7 @@ def _rows(file: IO[bytes], options: Options, notes: list[str], *, on_disk: bool 
 
 @contextlib.contextmanager
 def open_rows(path: str, options: Options, notes: list[str]) -> Iterator[Rows]:
-    """`-` is standard input. `notes` receives how the file is being read."""
+    """Open a file of any kind as numbered rows. `-` is standard input; `notes` receives how it is read."""
     with contextlib.ExitStack() as stack:
         try:
             file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))

@@ -98,7 +98,10 @@ def _from_number(text: str, count: Count) -> int:
 
 
 def counted(cells: Sequence[str], *, named_date: bool) -> Count:
-    """Judged once for a column, so that a counter does not turn into dates as it grows."""
+    """What a column's bare numbers count.
+
+    It is judged once for the column, so that a counter does not turn into dates as it grows.
+    """
     shapes: dict[Count, str] = {"spreadsheet days": r"[1-7]\d{4}([.,]\d+)?", "years": r"(1[7-9]|2[01])\d\d"}
     shapes = (shapes if named_date else {}) | {"seconds": r"(?!(1[89]|20)\d{4}$)\d{1,7}([.,]\d+)?"}
     for count, shape in shapes.items():
@@ -108,7 +111,7 @@ def counted(cells: Sequence[str], *, named_date: bool) -> Count:
 
 
 def parse_one(cell: str, order: str = "", count: Count = None) -> int:
-    """Without an order, dates that need one are unreadable."""
+    """A cell as nanoseconds since the epoch, or UNREADABLE. So is a date that needs an order and has none."""
     text = clean(cell).lstrip("'").lower()
     with contextlib.suppress(ValueError, OverflowError):
         if len(text) > 64:
@@ -122,20 +125,23 @@ def parse_one(cell: str, order: str = "", count: Count = None) -> int:
             hour, minute, second, fraction, half, zone = found.groups("")
             if half and int(hour) > 12:
                 return UNREADABLE
-            hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+            hours = int(hour) % 12 if half else int(hour)
+            if half == "p":
+                hours += 12
             text, clock = text[: found.start()], f"T{hours:02}:{minute}:{second or '00'}{fraction}{zone}"
         return times.from_text(_day(text, order) + clock)
     return UNREADABLE
 
 
 def is_date(cell: str) -> bool:
-    """Bare numbers are not counted: only their column can tell."""
+    """Whether a cell is a date under some order. A bare number is not: only its column can tell."""
     return not re.fullmatch(r"[-+]?\d*[.,]?\d*", clean(cell)) and any(
         parse_one(cell, o) != UNREADABLE for o in ORDERS
     )
 
 
 def depends_on_order(cell: str) -> bool:
+    """Whether a cell is a date like 01/02/2024, which cannot be read without the order of its parts."""
     return parse_one(cell) == UNREADABLE and is_date(cell)
 
 
@@ -153,6 +159,7 @@ def _parse_in_parts(cell: str, order: str, count: Count) -> int:
 
 
 def parse(cells: Sequence[str], order: str, count: Count = None) -> Ints:
+    """`parse_one` for a whole column, with quick paths for ISO dates and for times since the epoch."""
     joined = "\n".join(cells) + "\n"
     if _PLAIN_ISO.fullmatch(joined) and len(plain := joined.replace("Z", "").split("\n")[:-1]) == len(cells):
         with contextlib.suppress(ValueError):

@@ -33,12 +33,13 @@ SERIES_ROLES = ("return", "adjusted", "close", "price")
 
 
 def fold(name: str) -> str:
-    """Without case, accents, punctuation, or a unit in brackets."""
+    """A name without its case, accents, punctuation, or a unit in brackets."""
     name = unicodedata.normalize("NFKD", re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", name).casefold())
     return unicodedata.normalize("NFC", "".join(c for c in name if c.isalnum()))
 
 
 def role(name: str) -> str | None:
+    """What a column with this name holds, such as "close" or "day". None if the name says nothing."""
     return _ROLES.get(fold(name))
 
 

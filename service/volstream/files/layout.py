@@ -14,6 +14,12 @@ _JUDGED_CELLS = 40
 
 @dataclass
 class Column:
+    """One column, as far as the sample of first rows shows it.
+
+    `role` is what its name says that it holds (see `headers.role`), and `asset` is the asset that the header
+    gives it, as in `AAPL.Close`.
+    """
+
     index: int
     name: str
     cells: list[str]
@@ -23,19 +29,27 @@ class Column:
 
     @property
     def label(self) -> str:
+        """What `--column` would call it: its name, or else its position from 1."""
         return self.name or str(self.index + 1)
 
     @property
     def shown(self) -> str:
+        """How a message refers to it."""
         return repr(self.name) if self.name else f"column {self.index + 1}"
 
     def mostly(self, test: Callable[[str], object]) -> bool:
+        """Whether more than half of an even selection of its cells pass the test."""
         judged = self.cells[:: max(len(self.cells) // _JUDGED_CELLS, 1)]
         return sum(bool(test(cell)) for cell in judged) > len(judged) / 2
 
 
 @dataclass
 class Layout:
+    """What each column of a table is for. `first_row` is the position of the first row of data.
+
+    A wide table has one of `series` for each asset. A long table has one in all, and an `asset` column.
+    """
+
     first_row: int
     header: list[str]
     columns: list[Column]
@@ -45,7 +59,7 @@ class Layout:
     asset: Column | None = None
     series: list[Column] = field(default_factory=list)
     only_assets: list[str] = field(default_factory=list)
-    """Of a long table."""
+    """The assets that the user chose from a long table. Empty means all."""
     high_low: tuple[Column, Column] | None = None
     regressors: list[Column] = field(default_factory=list)
     unread: list[Column] = field(default_factory=list)
@@ -111,11 +125,17 @@ def _is_faulty(rows: list[list[str]], index: int, time_column: int) -> bool:
     return above_is_header and _is_data(row) and bool(re.search(r"\d|^$", row[time_column]))
 
 
+def _named_columns(row: list[str]) -> int:
+    """An empty first cell counts too, since an index often has no name."""
+    filled = len([cell for cell in row if cell])
+    return filled + 1 if filled and not row[0] else filled
+
+
 def _header(above: list[list[str]], data: list[list[str]]) -> tuple[list[str], list[str]]:
     """The row that names the columns, and the one that names their assets. Either may be empty."""
     filled = sorted(sum(bool(cell.strip()) for cell in row) for row in data[:50])[len(data[:50]) // 2]
     least = 1 if filled <= 1 else max(2, (filled + 1) // 2)
-    block = [row for row in above if sum(map(bool, row)) + (row[:1] == [""] and any(row)) >= least][-3:]
+    block = [row for row in above if _named_columns(row) >= least][-3:]
     if not block and filled == 2:  # R's header of one series
         block = [row for row in above[-1:] if len(row) == 1 and headers.role(row[0]) in headers.SERIES_ROLES]
     block = [row for row in block if len(row) == len(block[-1])] if filled > 1 else block[-1:]
@@ -220,6 +240,7 @@ def _pick(name: str, columns: list[Column]) -> list[Column]:
 
 
 def listing(names: list[str]) -> str:
+    """The first dozen names, quoted, for a message."""
     return ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
@@ -258,6 +279,7 @@ def _find_series(layout: Layout, values: list[Column], options: Options) -> None
 
 
 def recognise(rows: list[list[str]], options: Options) -> Layout:
+    """Work out a table's layout from its first rows. Raises FileError if they hold no series."""
     first = _first_data_row(rows)
     layout = Layout(first, *_columns(rows, first))
     _find_time(layout)

@@ -20,7 +20,7 @@ _PLAIN_FORMS: dict[int, int | None] = {
     **dict.fromkeys([*range(0x200B, 0x2010), *range(0x202A, 0x202D), 0x2060, 0xFEFF]),
     0xFFE5: ord("¥"),
 }
-_DRESS = re.compile(r"(?:[A-Z]{0,3}[$€£¥₹₩₽₺]|[A-Z]{3} )\s*|\s*(?:[$€£¥₹₩₽₺%]| [A-Z]{3})$")
+_CURRENCY_OR_PERCENT = re.compile(r"(?:[A-Z]{0,3}[$€£¥₹₩₽₺]|[A-Z]{3} )\s*|\s*(?:[$€£¥₹₩₽₺%]| [A-Z]{3})$")
 _SHAPE = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+(e[-+]?\d+)?", re.IGNORECASE)
 _STRICT = {
     decimal: re.compile(
@@ -32,7 +32,7 @@ _STRICT = {
 
 
 def clean(cell: str) -> str:
-    """Without the invisible characters and wide forms that copying and pasting leave."""
+    """A cell without the invisible characters and wide forms that copying and pasting leave."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_PLAIN_FORMS))
     cell = cell.strip(" \t\r\n\x00\x1a")
@@ -46,6 +46,7 @@ def as_name(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or one of the usual ways to write that there is no value."""
     return clean(cell).lower() in _MISSING
 
 
@@ -53,17 +54,21 @@ def _bare(cell: str) -> str:
     cell = clean(cell).lstrip("'").replace("−", "-").replace("–", "-").replace("’", "'")
     if cell.startswith("(") and cell.endswith(")"):
         cell = "-" + cell[1:-1]
-    cell = _DRESS.sub("", cell)
+    cell = _CURRENCY_OR_PERCENT.sub("", cell)
     return "-" + cell[:-1] if cell.endswith("-") else cell
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark. It may carry a currency or a percent sign."""
     bare = _bare(cell) if len(cell) < 400 else ""
     return bool(_SHAPE.fullmatch(bare)) and any(pattern.fullmatch(bare) for pattern in _STRICT.values())
 
 
 def decimal_mark(own: Iterable[str], others: Iterable[str], *, usually_comma: bool) -> str:
-    """From the cells to be read and, if they can be read both ways, from the file's other numbers."""
+    """Tell the decimal mark from the cells to be read or, if they allow both, from the file's other numbers.
+
+    Raises FileError if it stays in doubt.
+    """
     doubtful = ""
     for cells in (own, others):
         votes = {".": 0, ",": 0}
@@ -96,7 +101,7 @@ def _parse(cell: str, decimal: str) -> float:
 
 
 def parse(cells: Sequence[str], decimal: str) -> Floats:
-    """NaN where a value is missing, and infinity where it cannot be read."""
+    """Cells as floats: NaN where a value is missing, and infinity where it cannot be read."""
     joined = "".join(cells)
     if "_" not in joined and (decimal == "." or "." not in joined):
         plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]

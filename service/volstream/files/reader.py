@@ -24,12 +24,20 @@ _KINDS = {"prices": "prices", "log": "log returns", "simple": "simple returns"}
 
 @dataclass
 class Series:
+    """One asset's returns, oldest first. Every array has a row for each return.
+
+    Attributes:
+        name: The asset's name.
+        returns: Log returns, with NaN where one is missing.
+        times: Nanoseconds since the epoch, or None if the file has no times.
+        bars: The high and the low of each return's bar, in two columns, if the file has them.
+        regressors: The columns that `Options.regressors` asked for, by name.
+    """
+
     name: str
     returns: Floats
-    """NaN where one is missing."""
     times: Ints | None
     bars: Floats | None = None
-    """The high and the low of each return's bar."""
     regressors: dict[str, Floats] = field(default_factory=dict)
 
     def carried(self) -> dict[str, Floats]:
@@ -41,6 +49,7 @@ class Series:
             return self.regressors | {"range": np.where((high > low) & (low > 0), np.log(high / low), np.nan)}
 
     def take(self, rows: Ints | slice) -> "Series":
+        """The same series with only these rows."""
         times, bars = (None if values is None else values[rows] for values in (self.times, self.bars))
         regressors = {name: values[rows] for name, values in self.regressors.items()}
         return Series(self.name, self.returns[rows], times, bars, regressors)  # type: ignore[arg-type]
@@ -48,10 +57,13 @@ class Series:
 
 @dataclass
 class Dataset:
+    """All the series in a file, and one line that tells the user how it was read."""
+
     series: list[Series]
     summary: str
 
     def only(self) -> Series:
+        """The file's one series. Raises FileError, with the names to choose from, if there are several."""
         if len(self.series) > 1:
             raise FileError(
                 "the file holds several series; choose one with --column: "
@@ -221,11 +233,12 @@ def _doubts(series: list[Series], layout: Layout, kind: str) -> Iterator[str]:
 
 def _summary(series: list[Series], layout: Layout, kind: str, options: Options, notes: list[str]) -> str:
     source = layout.series[0].shown if len(layout.series) == 1 else f"{len(layout.series)} columns"
+    in_percent = " in percent" if _in_percent(layout.series[0], kind, options) else ""
     how = [
         *notes,
         "" if layout.time else "no times",
         f"assets from {layout.asset.shown}" if layout.asset else "",
-        f"{_KINDS[kind]}{' in percent' * _in_percent(layout.series[0], kind, options)} from {source}",
+        f"{_KINDS[kind]}{in_percent} from {source}",
     ]
     total = sum(len(one.returns) for one in series)
     return f"{total:,} returns of {len(series)} series: {'; '.join(filter(None, how))}"
@@ -240,12 +253,13 @@ def _read(path: str, options: Options) -> Dataset:
         sample += itertools.islice(rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(width, 1)))
         layout = recognise([row for _, row in sample], options)
         above = sum(any(map(str.strip, row)) for _, row in sample[: layout.first_row])
-        faults.counts["other lines above the table"] = above - bool(layout.header)
+        faults.counts["other lines above the table"] = above - 1 if layout.header else above
         own, others = (
             [cell for c in group[:50] for cell in c.cells[:300]] for group in (layout.series, layout.columns)
         )
         decimal = options.decimal or numbers.decimal_mark(own, others, usually_comma="semicolons" in notes)
-        notes += ["decimal commas"] * (decimal == ",")
+        if decimal == ",":
+            notes.append("decimal commas")
         cells = read_cells(
             itertools.chain(sample[layout.first_row :], rows), layout, decimal, options, faults, notes
         )
@@ -259,8 +273,10 @@ def _read(path: str, options: Options) -> Dataset:
             )
             continue
         one = _series(name, column, own_rows, layout, cells, kind, options, faults)
-        series += [one] * bool(len(one.returns))
-        faults.counts["series with no return skipped"] += not len(one.returns)
+        if len(one.returns):
+            series.append(one)
+        # Adding 0 too keeps this count's place in the summary the same for every file.
+        faults.counts["series with no return skipped"] += 0 if len(one.returns) else 1
     if not series:
         raise FileError("it yields no return")
     [(commonest, uses)] = Counter(one.name for one in series).most_common(1)
@@ -281,7 +297,15 @@ def _read(path: str, options: Options) -> Dataset:
 
 
 def read_returns(path: str, options: Options | None = None) -> Dataset:
-    """`-` is standard input. Raises FileError, which names the cause and the flag that settles it."""
+    """Read a file of prices or returns, in any of the layouts and formats that are recognised.
+
+    Args:
+        path: The file's path, or `-` for standard input.
+        options: Whatever the user has stated about it.
+
+    Raises:
+        FileError: It cannot be read. The message names the cause, and the flag that settles it.
+    """
     shown = "standard input" if path == "-" else path
     try:
         dataset = _read(path, options or Options())

@@ -29,7 +29,9 @@ def _lines(file: IO[str], encoding: str, longest: int) -> Iterator[str]:
 
 
 def _json_cell(value: Any) -> str:
-    return "" if value is None else value if isinstance(value, str) else json.dumps(value)
+    if value is None:
+        return ""
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def _json_items(first: list[str], rest: Iterator[str]) -> Iterator[tuple[int, Any]]:
@@ -84,7 +86,8 @@ def _separator(sample: list[str]) -> str | None:
         # Decimal commas, unless a header or a rising first column shows two columns.
         firsts = [line.partition(",")[0].zfill(20) for line in with_digits]
         rising = len(firsts) > 1 and all(a < b for a, b in itertools.pairwise(firsts))
-        return "," if ("," in lines[0] if lines[0] not in with_digits else rising) else None
+        has_two_columns = rising if lines[0] in with_digits else "," in lines[0]
+        return "," if has_two_columns else None
     for separator in _SEPARATORS:
         unquoted = (re.sub(r'"[^"]*"', "", line) for line in with_digits)
         if sum(separator in line for line in unquoted) > len(with_digits) / 2:
@@ -124,10 +127,10 @@ def _delimited(first: list[str], rest: Iterator[str], notes: list[str]) -> Rows:
 
 
 def rows(head: bytes, file: IO[bytes], options: Options, notes: list[str]) -> Rows:
-    """`file` starts with `head`."""
+    """The numbered rows of a text file that starts with `head`. `notes` receives how it is read."""
     encoding, guessed = encodings.detect(head, options.encoding)
     if not encoding.startswith("utf-8"):
-        notes.append(encoding + " (guessed; see --encoding)" * guessed)
+        notes.append(f"{encoding} (guessed; see --encoding)" if guessed else encoding)
     start = head[:4096].decode(encoding, "replace").lstrip("\ufeff \t\r\n")
     is_json = bool(re.match(r'\{\s*"|\[\s*[\[{"\d-]', start))
     if re.match(r"<(!doctype|html|\?xml)", start, re.IGNORECASE):

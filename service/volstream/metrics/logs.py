@@ -13,11 +13,13 @@ _LINES_PER_EVENT, _PERIOD_SECONDS = 20, 10.0
 
 
 def event(level: int, message: str, **fields: Any) -> None:
-    """`message` is a constant: whatever varies, and all users' text, goes in the fields."""
+    """Log one line. `message` is a constant: whatever varies, and all users' text, goes in the fields."""
     _logger.log(level, message, extra={"fields": fields})
 
 
 class _Json(logging.Formatter):
+    """Formats a record, with the fields that `event` gave it, as one line of JSON."""
+
     def format(self, record: logging.LogRecord) -> str:
         line = {
             "time": to_text(int(record.created * 1000) * 10**6),
@@ -42,16 +44,19 @@ class _RateLimit(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         ours = record.name == _logger.name
-        kind, allowed = (record.name, record.msg if ours else record.lineno), _LINES_PER_EVENT if ours else 1
+        kind = (record.name, record.msg if ours else record.lineno)
+        allowed = _LINES_PER_EVENT if ours else 1
         now = time.monotonic()
         since, seen = self._kinds.get(kind, (now, 0))
         if now - since > _PERIOD_SECONDS:
-            record.suppressed, since, seen = max(seen - allowed, 0), now, 0
+            record.suppressed = max(seen - allowed, 0)
+            since, seen = now, 0
         self._kinds[kind] = since, seen + 1
         return seen < allowed
 
 
 def configure(level: str) -> None:
+    """Send all logs to standard error as JSON: ours from `level` up, and only the errors of libraries."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Json())
     handler.addFilter(_RateLimit())

@@ -30,6 +30,7 @@ class ArrayHistogram(Collector):
         self._counts, self._sum = np.zeros(len(bounds) + 1, np.int64), 0.0
 
     def observe(self, values: Floats) -> None:
+        """Count each value in the first bucket whose bound is not below it."""
         self._counts += np.bincount(self._bounds.searchsorted(values), minlength=len(self._counts))
         self._sum += float(values.sum())
 
@@ -40,6 +41,8 @@ class ArrayHistogram(Collector):
 
 
 class Metrics:
+    """One daemon's counters and histograms, in a registry of their own. `gauges.Gauges` adds the gauges."""
+
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
@@ -92,6 +95,7 @@ class Metrics:
         )
 
     def observe(self, batch: Batch) -> None:
+        """Count a batch that has been applied: its records, rejections, time taken and estimates."""
         self._records.inc(len(batch.records))
         self._batch_seconds.observe(batch.seconds)
         if stamp := batch.records[0].timestamp:

@@ -1,4 +1,4 @@
-"""`volstream.backtest`."""
+"""`volstream.backtest`: how the daemon would have forecast a series, and how well."""
 
 import math
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ from volstream.tables import table
 
 
 def score(returns: Floats, variances: Floats, log_scores: Floats, pit: Floats) -> dict[str, float]:
+    """Judge forecasts of these returns. `BacktestResult.scores` lists the keys."""
     scores = {
         "log_score": float(log_scores.mean()),
         "qlike": float(forecasts.qlike(returns, variances).mean()),
@@ -34,14 +35,28 @@ def score(returns: Floats, variances: Floats, log_scores: Floats, pit: Floats) -
 
 @dataclass(repr=False, eq=False)
 class BacktestResult(FilterResult):
-    """The arrays have a value for every return, and `params` are the last in force."""
+    """What the daemon would have served after each return, and the scores of its forecasts.
+
+    The columns of `FilterResult` have a value for every return, and `params` are the last in force.
+
+    Attributes:
+        start: The position from which returns were scored.
+        scored: How many returns from `start` on were scored by both the model and the baseline.
+        scores: By name: the mean "log_score" (higher is better) and "qlike" (lower is better); the share of
+            breaches of the 1% and 5% value at risk, each with the p-values of Kupiec's and Christoffersen's
+            tests; and a test of the 2.5% expected shortfall. Empty with fewer than two scored returns.
+        baseline: The same scores for a normal law whose variance is an exponential average of squares, with
+            decay 0.94.
+        refits: How many refits were adopted.
+        declined_refits: How many were not.
+        suspects: The returns that were judged extreme, each with its `count` (its position, from 1), `value`
+            and `verdict`.
+    """
 
     start: int
     scored: int
-    """Returns from `start` on that both forecasts scored."""
     scores: dict[str, float]
     baseline: dict[str, float]
-    """The same for a normal law whose variance is an exponential average of squares, with decay 0.94."""
     refits: int
     declined_refits: int
     suspects: list[Suspect]
@@ -58,14 +73,15 @@ class BacktestResult(FilterResult):
             f"{self.refits} refits adopted and {self.declined_refits} declined"
         ]
         rows = [(name.replace("_", " "), value, self.baseline[name]) for name, value in self.scores.items()]
-        lines += [table(("", "volstream", "moving average"), rows)] * bool(rows)
+        if rows:
+            lines.append(table(("", "volstream", "moving average"), rows))
         labels = range(len(self.pit)) if self.index is None else self.index
         suspects = [
             (str(labels[suspect.count - 1]), suspect.value, suspect.verdict) for suspect in self.suspects
         ]
-        return "\n".join(
-            lines + ["\n" + table(("suspect tick", "return", "verdict"), suspects)] * bool(suspects)
-        )
+        if suspects:
+            lines += ["", table(("suspect tick", "return", "verdict"), suspects)]
+        return "\n".join(lines)
 
 
 def _first_scored(start: Any, observed: Observed) -> int:
@@ -93,28 +109,57 @@ def backtest(
     progress: Progress | None = None,
     **settings: Any,
 ) -> BacktestResult:
-    """Walk through log returns as the daemon would, refits included, and score its forecasts.
+    """Walk through a series as the daemon would, refits included, and score its forecasts.
 
-    Scoring begins at `start`, a position or a time. Other keywords are the daemon's settings, such as
-    `model` or `window`. With the asset's `name` and the seed, the random numbers are the daemon's too.
+    No forecast uses a later return.
+
+    Args:
+        returns: Log returns, oldest first, shape (T,): a list, an array, or a pandas or Polars Series. 0.01
+            is one percent, and NaN is a missing return.
+        start: Where scoring begins: a position, or a time. By default at 250, or halfway if that is sooner.
+        seed: Fixes the random numbers. The same seed gives the same bits.
+        times: Shape (T,): datetimes, or nanoseconds since the epoch, in UTC. The daily pattern and calendar
+            regressors need them. By default they come from a pandas index of times.
+        regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
+            Row t explains return t + 1.
+        name: The asset's name. With the same name and seed, the daemon draws the same random numbers.
+        progress: Called now and then with the share of the work that is done, from 0 to 1.
+        **settings: Any of the daemon's settings, such as `model`, `window` or `refit_every`.
+
+    Returns:
+        The served estimates for every return, and their scores beside those of a moving average.
+
+    Example:
+        >>> import volstream
+        >>> returns = volstream.simulate(400, seed=1).returns
+        >>> result = volstream.backtest(returns, start=300, model="sv-t-leverage")
+        >>> result.scored, result.refits, result.scores["breaches_5%"]
+        (100, 1, 0.05)
     """
     observed = Observed.of(returns, times, regressors)
-    chosen, first = (
-        load_settings(values=settings | {"seed": int(seed)}, environment={}),
-        _first_scored(start, observed),
-    )
+    chosen = load_settings(values=settings | {"seed": int(seed)}, environment={})
+    first = _first_scored(start, observed)
     estimates, asset, suspects, refits, declined = walk(observed, chosen, name, progress)
-    ours, theirs = (
-        np.append(0, estimates["next_volatility"][:-1] ** 2),
-        np.append(0, forecasts.moving_variance(observed.returns)[:-1]),
-    )
-    rows = first + np.flatnonzero((~np.isnan(estimates["pit"]) & (ours > 0) & (theirs > 0))[first:])
+    # The variances that the model and the baseline forecast for each return. The first has none.
+    ours = np.append(0, estimates["next_volatility"][:-1] ** 2)
+    theirs = np.append(0, forecasts.moving_variance(observed.returns)[:-1])
+    can_score = ~np.isnan(estimates["pit"]) & (ours > 0) & (theirs > 0)
+    rows = first + np.flatnonzero(can_score[first:])
     y, scores, baseline = observed.returns[rows], {}, {}
     if len(rows) > 1:
         scores = score(y, ours[rows], estimates["log_score"][rows], estimates["pit"][rows])
         normal = -0.5 * (math.log(2 * math.pi) + forecasts.qlike(y, theirs[rows]))
         baseline = score(y, theirs[rows], normal, special.ndtr(y / np.sqrt(theirs[rows])))
-    statistics = first, len(rows), scores, baseline, refits, declined, suspects
     return BacktestResult(
-        asset.profile.model, asset.params, *filter_columns(estimates), *statistics, index=observed.index
+        asset.profile.model,
+        asset.params,
+        *filter_columns(estimates),
+        start=first,
+        scored=len(rows),
+        scores=scores,
+        baseline=baseline,
+        refits=refits,
+        declined_refits=declined,
+        suspects=suspects,
+        index=observed.index,
     )

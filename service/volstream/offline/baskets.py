@@ -16,19 +16,35 @@ from volstream.tables import table
 
 _TWO_SIDED_MEMBERS, _TWO_SIDED_ROWS = 2000, 20
 _SHOWN_MEMBERS = 40
+_UNSCORED_PERIODS = 250
 
 
 @dataclass(repr=False, eq=False)
 class BasketResult(PathResult):
+    """The average volatility of a basket's members, period by period.
+
+    Attributes:
+        method: "live" or "two-sided".
+        factors: The number of common factors.
+        loadings: By member, the slope of its log variance on the common factor, at the end. Their mean is 1.
+            Empty with "two-sided".
+        common_shares: By member, the share of the variance of its log variance that the factor explains.
+            Empty with "two-sided".
+        next_average_variance: The forecast for the period after the last. NaN with "two-sided".
+        average_variance: The weighted mean of the members' variances, which is not the portfolio's variance.
+            Shape (T,), and NaN until a member has reported.
+        average_volatility: Its square root, a standard deviation per period. Shape (T,).
+        common_factor: The part of the log variance that members share, shape (T,). NaN with "two-sided".
+        fresh_weight: The share of the weight that reported in each period, from 0 to 1. Shape (T,).
+    """
+
     COLUMNS = ("average_variance", "average_volatility", "common_factor", "fresh_weight")
     method: str
     factors: int
     loadings: dict[str, float]
-    """At the end. Like the shares and the common factor, only of the live method."""
     common_shares: dict[str, float]
     next_average_variance: float
     average_variance: Any
-    """The weighted mean of the members' variances, not the portfolio's. NaN until a member has reported."""
     average_volatility: Any
     common_factor: Any
     fresh_weight: Any
@@ -45,21 +61,31 @@ class BasketResult(PathResult):
             f"at {f'row {peak}' if self.index is None else self.index[peak]}",
         ]
         rows = [(name, loading, self.common_shares[name]) for name, loading in self.loadings.items()]
-        return "\n".join(
-            lines + [table(("member", "loading", "common share"), rows[:_SHOWN_MEMBERS])] * bool(rows)
-        )
+        if rows:
+            lines.append(table(("member", "loading", "common share"), rows[:_SHOWN_MEMBERS]))
+        return "\n".join(lines)
 
 
 @dataclass(repr=False, eq=False)
 class PortfolioResult(PathResult):
+    """A portfolio's risk. Row t of each column is the forecast for period t + 1, in the returns' units.
+
+    Attributes:
+        level: The tail probability of the value at risk and the expected shortfall.
+        contributions: By member, its part of the last volatility. They sum to it, and a hedge's is negative.
+        breach_rate: How often the next period's loss exceeded the value at risk, after the first 250 periods.
+            NaN for a shorter series.
+        portfolio_volatility: The standard deviation of the weighted sum of returns, shape (T,).
+        value_at_risk: The loss that is exceeded with the probability `level`, shape (T,). Losses are
+            positive.
+        expected_shortfall: The mean loss beyond that, shape (T,).
+    """
+
     COLUMNS = ("portfolio_volatility", "value_at_risk", "expected_shortfall")
     level: float
     contributions: dict[str, float]
-    """To the last volatility."""
     breach_rate: float
-    """How often the next period's loss exceeded the value at risk, after the first 250 periods."""
     portfolio_volatility: Any
-    """Each of the three is made after its row, for the next one."""
     value_at_risk: Any
     expected_shortfall: Any
 
@@ -94,10 +120,26 @@ def _weights(given: Any, names: Sequence[str]) -> Floats:
 def basket_volatility(
     returns_by_asset: Any, weights: Any = None, method: str = "live", *, factors: int | None = None
 ) -> BasketResult:
-    """The average variance of a basket, for each row of a time-by-asset table of log returns.
+    """Estimate the average variance of a basket's members in each period.
 
-    "live" uses the past alone, as the daemon does. "two-sided" is Focker and Triacca's proxy, which looks
-    ahead; its number of `factors` is chosen from the data unless given. Weights count by their size.
+    Args:
+        returns_by_asset: Log returns, oldest first, shape (T, N): an array, a data frame, or a dict of N
+            series. NaN means that an asset has no return in that period.
+        weights: Shape (N,), or a dict or Series by name, in which an asset that is left out gets 0. They
+            count by their size, and are scaled to sum to 1. By default they are equal.
+        method: "live" uses the past alone, as the daemon does. "two-sided" is Focker and Triacca's proxy,
+            which looks ahead.
+        factors: For "two-sided", the number of common factors, from 1 to 8. By default the data choose.
+
+    Returns:
+        Columns of shape (T,), which keep a pandas index, and each member's loading.
+
+    Example:
+        >>> import volstream
+        >>> returns = {name: volstream.simulate(300, seed=k).returns for k, name in enumerate("ABC")}
+        >>> basket = volstream.basket_volatility(returns)
+        >>> basket.average_volatility.shape, list(basket.loadings)
+        ((300,), ['A', 'B', 'C'])
     """
     returns, names = as_panel(returns_by_asset)
     sizes = np.abs(_weights(weights, names))
@@ -140,29 +182,55 @@ def portfolio_risk(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> PortfolioResult:
-    """Walk forward through a portfolio's risk, as the daemon would serve it. Negative weights are short.
+    """Walk forward through a portfolio's risk, as the daemon would serve it.
 
-    Each member goes through the daemon's engine, unless `next_volatility` gives their forecasts.
+    Args:
+        returns_by_asset: Log returns, oldest first, shape (T, N): an array, a data frame, or a dict of N
+            series. NaN means that an asset has no return in that period.
+        weights: Shape (N,), or a dict or Series by name, in which an asset that is left out gets 0. They are
+            not scaled, and a negative one is short. By default each is 1 / N.
+        level: The tail probability of the value at risk and the expected shortfall, from 0.001 to 0.5.
+        next_volatility: The members' own forecasts, shape (T, N): row t holds the standard deviations for
+            period t + 1. By default each member goes through the daemon's engine.
+        refit: Whether that engine re-estimates the members' parameters. Without it the walk is far quicker.
+        seed: Fixes the random numbers. The same seed gives the same bits.
+        progress: Called now and then with the share of the work that is done, from 0 to 1.
+
+    Returns:
+        The volatility, value at risk and expected shortfall after each period, and each member's part.
+
+    Example:
+        >>> import volstream
+        >>> returns = {name: volstream.simulate(300, seed=k).returns for k, name in enumerate("AB")}
+        >>> risk = volstream.portfolio_risk(returns, {"A": 1, "B": -1}, refit=False)
+        >>> print(f"{risk.portfolio_volatility[-1]:.3f} {risk.value_at_risk[-1]:.3f}")
+        0.010 0.026
     """
     returns, names = as_panel(returns_by_asset)
     signed, known = _weights(weights, names), ~np.isnan(returns)
     if not 0.001 <= level <= 0.5:
         raise ValueError("level must lie between 0.001 and 0.5")
+    # A member is listed from its first return to its last.
     listed = np.maximum.accumulate(known) & np.maximum.accumulate(known[::-1])[::-1]
     if next_volatility is None:
         forecasts, settings = np.zeros(returns.shape), Settings(refit=refit, seed=seed)
         for member in np.flatnonzero(known.any(axis=0)):
             rows = listed[:, member]
-            forecasts[rows, member] = walk(Observed(returns[rows, member]), settings).estimates[
-                "next_volatility"
-            ]
+            estimates = walk(Observed(returns[rows, member]), settings).estimates
+            forecasts[rows, member] = estimates["next_volatility"]
             if progress:
                 progress((member + 1) / len(names))
-    elif (forecasts := np.nan_to_num(as_floats(next_volatility, "next_volatility"))).shape != returns.shape:
-        raise ValueError("next_volatility must have the shape of the returns")
+    else:
+        forecasts = np.nan_to_num(as_floats(next_volatility, "next_volatility"))
+        if forecasts.shape != returns.shape:
+            raise ValueError("next_volatility must have the shape of the returns")
     periods = portfolio.Periods(returns, listed.astype(float), forecasts)
     last, path = portfolio.run(periods, signed, live.schedule(len(returns)), level)
-    breaches = (-np.nan_to_num(returns[1:]) @ signed > path[:-1, 1])[250:]
+    volatility, value_at_risk, shortfall = path.T.copy()
+    losses = -np.nan_to_num(returns[1:]) @ signed
+    breaches = (losses > value_at_risk[:-1])[_UNSCORED_PERIODS:]
     contributions = dict(zip(names, last.contributions.tolist(), strict=True))
     rate = float(breaches.mean()) if len(breaches) else np.nan
-    return PortfolioResult(level, contributions, rate, *path.T.copy(), index=index_of(returns_by_asset))
+    return PortfolioResult(
+        level, contributions, rate, volatility, value_at_risk, shortfall, index=index_of(returns_by_asset)
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from volkernels.arrays import Floats
 from volkernels.diagnostics import moments, residuals
-from volkernels.models import get_model
+from volkernels.models import features_of, get_model
 from volkernels.simd.counter import generator, stream_key
 from volstream.offline.filtering import filter_volatility
 from volstream.offline.fitting import FitResult, fit
@@ -20,6 +20,8 @@ from volstream.settings import DEFAULT_MODEL
 from volstream.tables import table
 
 _LAGS = 50
+# Pairs of laws of errors, by their words, in which the first is a special case of the second.
+_NESTED_LAWS = {("", "t"), ("", "skew-t"), ("t", "skew-t")}
 COMPARED = ("sv", "sv-t", "sv-leverage", "sv-t-leverage", "sv-skew-t-leverage", "sv-jump", "sv2-leverage")
 MEANINGS = {
     "jarque_bera": "the tails or the skew are not as forecast",
@@ -35,19 +37,34 @@ MEANINGS = {
 
 @dataclass(repr=False, eq=False)
 class Diagnosis(Result):
+    """How well a model describes a series.
+
+    Attributes:
+        model: The model's name.
+        tests: By name, the `statistic` and `p_value` of each test of the residuals. A small p-value speaks
+            against the model, and the summary says in what way.
+        residuals: The generalised residuals, shape (T,): standard normal and independent if the model is
+            right, and NaN where a return is missing.
+        sample_kurtosis: The kurtosis of the returns, which is 3 for a normal law.
+        implied_kurtosis: That of returns simulated from the model.
+        sample_autocorrelation: The autocorrelations of the squared returns at lags 1 to 50, shape (50,).
+        implied_autocorrelation: Those of returns simulated from the model, shape (50,).
+    """
+
     model: str
     tests: dict[str, residuals.Test]
     residuals: Floats
     sample_kurtosis: float
     implied_kurtosis: float
     sample_autocorrelation: Floats
-    """Of squared returns, from lag 1."""
     implied_autocorrelation: Floats
 
     def _table(self) -> tuple[dict[str, Any], Any]:
-        return {
-            key: [getattr(test, key) for test in self.tests.values()] for key in ("statistic", "p_value")
-        }, list(self.tests)
+        columns = {
+            "statistic": [test.statistic for test in self.tests.values()],
+            "p_value": [test.p_value for test in self.tests.values()],
+        }
+        return columns, list(self.tests)
 
     def to_dict(self) -> dict[str, Any]:
         tests = {
@@ -80,27 +97,53 @@ def diagnose(
     times: Any = None,
     regressors: Any = None,
 ) -> Diagnosis:
-    """Test the generalised residuals, and set the model's moments beside the sample's."""
+    """Test a model's residuals, and set the moments that it implies beside the sample's.
+
+    Args:
+        returns: Log returns, oldest first, shape (T,): a list, an array, or a pandas or Polars Series. 0.01
+            is one percent, and NaN is a missing return. At least 60 must be known.
+        model: A name such as "sv-t-leverage" or "sv-t+weekday". `volstream models` lists them.
+        params: A value for each of the model's parameters. By default they are fitted to `returns` first.
+        seed: Fixes the random numbers. The same seed gives the same bits.
+        times: Shape (T,): datetimes, or nanoseconds since the epoch, in UTC. Calendar regressors need them.
+            By default they come from a pandas index of times.
+        regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
+            Row t explains return t + 1.
+
+    Returns:
+        Seven tests, the residuals, and both sets of moments.
+
+    Example:
+        >>> import volstream
+        >>> truth = volstream.simulate(500, seed=1)
+        >>> volstream.diagnose(truth.returns, params=truth.params).tests["arch"].p_value > 0.05
+        True
+    """
     values = as_returns(returns)
-    if np.count_nonzero(values == values) < residuals.FEWEST_RESIDUALS:
+    if np.count_nonzero(~np.isnan(values)) < residuals.FEWEST_RESIDUALS:
         raise ValueError(f"the tests need at least {residuals.FEWEST_RESIDUALS} returns")
     filtered = filter_volatility(returns, model, params, seed, times=times, regressors=regressors)
     found = np.asarray(filtered.residuals)
-    sample = moments.sample_moments(values[~np.isnan(values)], _LAGS)
-    implied = moments.implied_moments(get_model(model), filtered.params, _LAGS, generator(stream_key(seed)))
+    sample_kurtosis, sample_autocorrelation = moments.sample_moments(values[~np.isnan(values)], _LAGS)
+    implied_kurtosis, implied_autocorrelation = moments.implied_moments(
+        get_model(model), filtered.params, _LAGS, generator(stream_key(seed))
+    )
     return Diagnosis(
         model,
         {t.name: t for t in residuals.all_tests(found)},
         found,
-        sample[0],
-        implied[0],
-        sample[1],
-        implied[1],
+        sample_kurtosis,
+        implied_kurtosis,
+        sample_autocorrelation,
+        implied_autocorrelation,
     )
 
 
 def _nests(large: FitResult, small: FitResult) -> bool:
     """Whether some values of the larger model's extra parameters give the smaller."""
+    laws = features_of(small.model).errors, features_of(large.model).errors
+    if laws[0] != laws[1] and laws not in _NESTED_LAWS:
+        return False
     kinds = [
         {word for word in ("affine", "jpr", "hybrid", "log") if word in fit.model.split("+")[0].split("-")}
         for fit in (large, small)
@@ -115,13 +158,21 @@ def _nests(large: FitResult, small: FitResult) -> bool:
 
 @dataclass(repr=False, eq=False)
 class Comparison(Result):
+    """Several models that were fitted to the same returns.
+
+    Attributes:
+        fits: One `FitResult` for each model, the best by BIC first.
+    """
+
     fits: list[FitResult]
-    """The best by BIC first."""
 
     def likelihood_ratios(self) -> list[dict[str, Any]]:
-        """Each model against the best of those that it nests.
+        """Test each model against the best of those that it nests.
 
-        Where that lies on a boundary, the p-value is too large.
+        Returns:
+            For each of `fits`, the model it is tested "against", the "likelihood_ratio" and its "p_value".
+            They are empty and NaN if it nests none. Where the smaller model lies on a boundary of the larger,
+            the p-value is too large.
         """
         ratios = []
         for large in self.fits:
@@ -153,9 +204,9 @@ class Comparison(Result):
 
     def _table(self) -> tuple[dict[str, Any], Any]:
         rows = self._rows()
-        return {key: [row[key] for row in rows] for key in rows[0] if key != "model"}, [
-            row["model"] for row in rows
-        ]
+        columns = {key: [row[key] for row in rows] for key in rows[0]}
+        models = columns.pop("model")
+        return columns, models
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -176,7 +227,25 @@ def compare(
     regressors: Any = None,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Fit each model to the same returns."""
+    """Fit several models to the same returns by maximum likelihood, and rank them.
+
+    Args:
+        returns: Log returns, oldest first, shape (T,): a list, an array, or a pandas or Polars Series. 0.01
+            is one percent, and NaN is a missing return.
+        models: Their names. By default seven common ones.
+        seed: Fixes the random numbers. The same seed gives the same bits.
+        times: Shape (T,): datetimes, or nanoseconds since the epoch, in UTC. Calendar regressors need them.
+            By default they come from a pandas index of times.
+        regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
+            Row t explains return t + 1.
+        progress: Called now and then with the share of the work that is done, from 0 to 1.
+
+    Returns:
+        The fits, with their AIC, BIC and likelihood ratios.
+
+    Raises:
+        CannotFit: One of the models cannot be fitted to these returns.
+    """
     names = [get_model(name).name for name in dict.fromkeys([models] if isinstance(models, str) else models)]
     if not names:
         raise ValueError("name at least one model")

@@ -1,4 +1,4 @@
-"""`volstream.fit`."""
+"""`volstream.fit`: estimates of a model's parameters, by any of four methods."""
 
 import math
 from collections.abc import Mapping
@@ -28,33 +28,51 @@ _CHECKS = ("2.5%", "97.5%", "ess", "r_hat", "geweke_z", "heidelberger_welch_p", 
 
 @dataclass(repr=False, eq=False)
 class FitResult(Result):
+    """The estimates that `fit` found, and how far they can be trusted.
+
+    Attributes:
+        model: The model's name.
+        method: The estimator that was used.
+        params: Every parameter by name, fixed ones included. `mu` and `sigma` are in the units of the
+            returns. With mcmc these are posterior means.
+        stderr: Standard errors of the parameters that were estimated; with mcmc, posterior standard
+            deviations. NaN where an estimate lies on a boundary or the likelihood is flat.
+        loglik: The log-likelihood at `params`, with every constant, whatever the method.
+        loglik_error: The Monte Carlo standard error of `loglik`.
+        observations: The number of returns that are not missing.
+        converged: Whether the search reached a maximum or, with mcmc, the chains mixed.
+        quasi_loglik: With qml, the Gaussian log-likelihood of the log squares that it maximised.
+        draws: With mcmc, each estimated parameter's draws in one vector, chain after chain.
+        chain_checks: With mcmc, for each estimated parameter: its 95% interval, effective sample size, R-hat,
+            and the Geweke and Heidelberger–Welch tests.
+        volatility: With mcmc, the posterior mean of each return's volatility, shape (T,).
+        volatility_low: With mcmc, its 5% quantile, shape (T,).
+        volatility_high: With mcmc, its 95% quantile, shape (T,).
+    """
+
     model: str
     method: str
     params: dict[str, float]
-    """With mcmc, posterior means."""
     stderr: dict[str, float]
-    """Of the estimated parameters. NaN where one lies on a boundary or the likelihood is flat."""
     loglik: float
-    """At `params`, whatever the method."""
     loglik_error: float
-    """The Monte Carlo standard error of `loglik`."""
     observations: int
     converged: bool
     quasi_loglik: float | None = None
     draws: dict[str, Floats] = field(default_factory=dict)
-    """Of the estimated parameters, chain after chain."""
     chain_checks: dict[str, dict[str, float]] = field(default_factory=dict)
     volatility: Floats | None = None
-    """With mcmc: the posterior mean of each return's volatility, and its 5% and 95% quantiles."""
     volatility_low: Floats | None = None
     volatility_high: Floats | None = None
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, which counts the estimated parameters only. Lower is better."""
         return 2 * len(self.stderr) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, which counts the estimated parameters only. Lower is better."""
         return math.log(max(self.observations, 1)) * len(self.stderr) - 2 * self.loglik
 
     def to_dict(self) -> dict[str, Any]:
@@ -91,10 +109,11 @@ class FitResult(Result):
             f"log-likelihood {self.loglik:.2f} ± {self.loglik_error:.2f}, "
             f"AIC {self.aic:.1f}, BIC {self.bic:.1f}",
         ]
-        problem = (
-            "the chains have not mixed; take more draws" if self.draws else "the search did not converge"
-        )
-        return "\n".join(lines + [f"Warning: {problem}."] * (not self.converged))
+        if not self.converged and self.draws:
+            lines.append("Warning: the chains have not mixed; take more draws.")
+        elif not self.converged:
+            lines.append("Warning: the search did not converge.")
+        return "\n".join(lines)
 
 
 def _checks(draws: Floats) -> dict[str, float]:
@@ -111,9 +130,22 @@ def _bayes(
     checks = {name: _checks(draws) for name, draws in posterior.draws.items()}
     stderr = {name: float(draws.std(ddof=1)) for name, draws in posterior.draws.items()}
     converged = all(check["r_hat"] < 1.05 and check["ess"] > 100 for check in checks.values())
-    summary = found.params, stderr, found.loglik, found.loglik_error, space.series.observations, converged
-    draws = {name: draws.ravel() for name, draws in posterior.draws.items()}
-    return FitResult(space.model.name, "mcmc", *summary, None, draws, checks, *posterior.volatility)
+    volatility, low, high = posterior.volatility
+    return FitResult(
+        model=space.model.name,
+        method="mcmc",
+        params=found.params,
+        stderr=stderr,
+        loglik=found.loglik,
+        loglik_error=found.loglik_error,
+        observations=space.series.observations,
+        converged=converged,
+        draws={name: draws.ravel() for name, draws in posterior.draws.items()},
+        chain_checks=checks,
+        volatility=volatility,
+        volatility_low=low,
+        volatility_high=high,
+    )
 
 
 def fit(
@@ -130,13 +162,41 @@ def fit(
     draws: int = 2000,
     progress: Progress | None = None,
 ) -> FitResult:
-    """Estimate a model from log returns, where NaN marks a missing one.
+    """Estimate a model's parameters from a series of returns.
 
-    Parameters in `fix` keep their values; with all of them fixed, the likelihood is only evaluated. The
-    search begins at `start`. `regressors` maps names to columns whose row t explains return t + 1. `priors`
-    and `draws` are for mcmc. Raises CannotFit, with the reason, if the data cannot be fitted.
+    Args:
+        returns: Log returns, oldest first, shape (T,): a list, an array, or a pandas or Polars Series. 0.01
+            is one percent, and NaN is a missing return.
+        model: A name such as "sv-t-leverage" or "sv-t+weekday". `volstream models` lists them.
+        method: "eis" (the default) or "laplace" for maximum likelihood by importance sampling, "qml" for the
+            quasi-likelihood of log squares, or "mcmc" for the posterior.
+        fix: Parameters that keep the given values. With all of them fixed, the likelihood is only evaluated.
+        seed: Fixes the random numbers. The same seed gives the same bits.
+        start: Values at which the search begins. Those left out begin at typical ones. mcmc ignores it.
+        times: Shape (T,): datetimes, or nanoseconds since the epoch, in UTC. Calendar regressors need them.
+            By default they come from a pandas index of times.
+        regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
+            Row t explains return t + 1.
+        priors: For mcmc, a law by parameter: a text such as "beta(20,1.5)", or a SciPy distribution.
+        draws: For mcmc, how many draws to keep, over all four chains. At least 80.
+        progress: For mcmc, called now and then with the share of the work that is done, from 0 to 1.
+
+    Returns:
+        The estimates, their standard errors, and the log-likelihood.
+
+    Raises:
+        CannotFit: The returns are too few, or do not determine the parameters.
+        ValueError: An argument is not valid.
+
+    Example:
+        >>> import volstream
+        >>> returns = volstream.simulate(1000, params={"phi": 0.95, "sigma_v": 0.3}, seed=1).returns
+        >>> fitted = volstream.fit(returns, fix={"mu": 0})
+        >>> fitted.converged, abs(fitted.params["phi"] - 0.95) < 2 * fitted.stderr["phi"]
+        (True, True)
     """
-    observed, chosen, method = Observed.of(returns, times, regressors), get_model(model), method or METHODS[0]
+    observed, chosen = Observed.of(returns, times, regressors), get_model(model)
+    method = method or METHODS[0]
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if priors and method != "mcmc":
@@ -146,9 +206,8 @@ def fit(
     if method == "mcmc" and (space := Space(chosen, values, fixed, design)).free:
         if not _FEWEST_DRAWS <= draws <= _MOST_DRAWS:
             raise ValueError(f"draws must lie between {_FEWEST_DRAWS} and {_MOST_DRAWS:,}")
-        posterior = sampler.sample(
-            space, Prior(space, priors or {}), key, _CHAINS, -(-draws // _CHAINS), progress
-        )
+        per_chain = math.ceil(draws / _CHAINS)
+        posterior = sampler.sample(space, Prior(space, priors or {}), key, _CHAINS, per_chain, progress)
         return _bayes(space, posterior, values, design, key)
     if method == "qml" and len(fixed) < len(chosen.names):
         found = maximise_quasi(chosen, values, design, fixed, first, key)
@@ -156,7 +215,7 @@ def fit(
         found = maximise(
             chosen, values, design=design, fixed=fixed, start=first, key=key, at_mode=method == "laplace"
         )
-    observations = int(np.count_nonzero(values == values))
+    observations = int(np.count_nonzero(~np.isnan(values)))
     return FitResult(
         model,
         method,
@@ -173,7 +232,7 @@ def fit(
 def parameters_for(
     observed: Observed, model: str, params: Mapping[str, float] | None, seed: int
 ) -> dict[str, float]:
-    """Those given, checked; or else a fit to all the returns."""
+    """The given parameters, checked; or else those of a fit to all the returns."""
     if params is not None:
         return get_model(model).check_all(params)
     return fit(observed.returns, model, seed=seed, times=observed.times, regressors=observed.carried).params

@@ -1,4 +1,4 @@
-"""`volstream.forecast`."""
+"""`volstream.forecast`: the distribution of the returns that follow a series."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,7 +29,14 @@ def _checked(level: float) -> float:
 
 @dataclass(repr=False, eq=False)
 class Forecast(Result):
-    """The distribution of the return summed over the horizon."""
+    """The distribution of the log return summed over the horizon, in the units of the returns.
+
+    Attributes:
+        model: The model's name.
+        horizon: The number of periods that are summed.
+        mean: The mean of the sum.
+        standard_deviation: The standard deviation of the sum.
+    """
 
     model: str
     horizon: int
@@ -38,19 +45,23 @@ class Forecast(Result):
     _law: Law
 
     def pdf(self, x: Any) -> Any:
+        """The density at `x`, which is a return or an array of them. The result has the same shape."""
         return self._law.pdf(np.ravel(x).astype(float)).reshape(np.shape(x))[()]
 
     def cdf(self, x: Any) -> Any:
+        """The probability of a return at or below `x`, a number or an array, in the same shape."""
         return self._law.cdf(np.ravel(x).astype(float)).reshape(np.shape(x))[()]
 
     def quantile(self, level: float) -> float:
+        """The return that is not exceeded with the probability `level`, from 1e-6 to 1 - 1e-6."""
         return self._law.quantile(_checked(level))
 
     def value_at_risk(self, level: float = 0.01) -> float:
-        """Losses are positive."""
+        """The loss that is exceeded with the probability `level`. Losses are positive."""
         return -self.quantile(level)
 
     def expected_shortfall(self, level: float = 0.01) -> float:
+        """The mean loss, given that it exceeds the value at risk at `level`. Losses are positive."""
         return self._law.risk(_checked(level))[1]
 
     def _table(self) -> tuple[dict[str, Any], Any]:
@@ -84,7 +95,32 @@ def forecast(
     times: Any = None,
     regressors: Any = None,
 ) -> Forecast:
-    """Filter the log returns, and forecast the sum of the next `horizon`."""
+    """Filter a series, and forecast the sum of its next returns.
+
+    One period ahead the distribution is exact. Further ahead it comes from simulated paths.
+
+    Args:
+        returns: Log returns, oldest first, shape (T,): a list, an array, or a pandas or Polars Series. 0.01
+            is one percent, and NaN is a missing return.
+        model: A name such as "sv-t-leverage" or "sv-t+weekday". `volstream models` lists them.
+        params: A value for each of the model's parameters. By default they are fitted to `returns` first.
+        seed: Fixes the random numbers. The same seed gives the same bits.
+        horizon: How many of the coming returns to sum, from 1 to 10,000.
+        times: Shape (T,): datetimes, or nanoseconds since the epoch, in UTC. Calendar regressors need them.
+            By default they come from a pandas index of times.
+        regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
+            Row t explains return t + 1. Beyond the last row they keep their values.
+
+    Returns:
+        The distribution, with its density, quantiles, value at risk and expected shortfall.
+
+    Example:
+        >>> import volstream
+        >>> params = {"mu": 0, "sigma": 0.01, "phi": 0.97, "sigma_v": 0.2, "rho": -0.5, "nu": 8}
+        >>> ahead = volstream.forecast([0.004, -0.006, -0.05], params=params)
+        >>> round(ahead.value_at_risk(0.01), 3), round(ahead.expected_shortfall(0.01), 3)
+        (0.053, 0.068)
+    """
     if not 1 <= horizon <= limits.HORIZON:
         raise ValueError(f"horizon must lie between 1 and {limits.HORIZON}, not {horizon}")
     observed, chosen, key = Observed.of(returns, times, regressors), get_model(model), stream_key(seed)

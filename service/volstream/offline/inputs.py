@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from volkernels.arrays import Floats, Ints
 from volkernels.models.base import Model
@@ -20,6 +21,7 @@ def index_of(data: Any) -> Any:
 
 
 def as_floats(data: Any, what: str) -> Floats:
+    """Copy any kind of array into float64, with NaN for what is missing. `what` names it in a ValueError."""
     try:
         if index_of(data) is not None:
             columns = [data] if data.ndim == 1 else [data.iloc[:, k] for k in range(data.shape[1])]
@@ -52,6 +54,7 @@ def _check_returns(values: Floats) -> Floats:
 
 
 def as_returns(data: Any) -> Floats:
+    """One checked series of returns, shape (T,). It warns if they look like prices."""
     values = as_floats(data, "returns")
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0].copy()
@@ -74,9 +77,12 @@ def as_panel(data: Any) -> tuple[Floats, list[str]]:
     values = as_floats(data, "returns")
     if values.ndim != 2:
         raise ValueError(f"returns must be a time-by-asset table, not an array of shape {values.shape}")
-    return _check_returns(values), [
-        str(name) for name in (range(values.shape[1]) if names is None else names)
-    ]
+    labels = range(values.shape[1]) if names is None else names
+    return _check_returns(values), [str(label) for label in labels]
+
+
+def _is_weekend(times: Ints) -> NDArray[np.bool_]:
+    return (times // _DAY + 3) % 7 >= 5  # the epoch was a Thursday
 
 
 def _as_times(given: Any) -> Ints:
@@ -109,13 +115,17 @@ class Observed:
 
     @staticmethod
     def of(returns: Any, times: Any = None, regressors: Any = None) -> "Observed":
+        """Check and convert the arguments that the offline functions share. See `volstream.fit`."""
         values, index = as_returns(returns), index_of(returns)
         if times is None and index is not None and index.dtype.kind == "M":
             times = index
         stamps = None if times is None else _as_times(times)
         names = [] if regressors is None else getattr(regressors, "columns", regressors)
         carried = {str(name): as_floats(regressors[name], f"the regressor {name}") for name in names}
-        for name, column in [*carried.items(), *([("times", stamps)] if stamps is not None else [])]:
+        columns: list[tuple[str, Floats | Ints]] = list(carried.items())
+        if stamps is not None:
+            columns.append(("times", stamps))
+        for name, column in columns:
             if column.shape != values.shape:
                 raise ValueError(f"{name} must have one value for each of the {len(values)} returns")
             if name != "times" and (np.abs(column) > limits.LARGEST_RETURN).any():
@@ -125,22 +135,23 @@ class Observed:
         return Observed(values, stamps, carried, index)
 
     def check_for(self, model: Model) -> None:
+        """Raise ValueError if the model needs times or a regressor that this series lacks."""
         if model.regressors.needs_times and self.times is None:
             raise ValueError(f"{model.name} needs the returns' times")
         for name in model.regressors.carried:
             if name != "lag" and name not in self.carried:
-                raise ValueError(
-                    f"{model.name} needs the regressor {name!r}"
-                    + ", which is log(high / low)" * (name == "range")
-                )
+                hint = ", which is log(high / low)" if name == "range" else ""
+                raise ValueError(f"{model.name} needs the regressor {name!r}{hint}")
 
     def later_times(self, count: int) -> Ints:
-        """A guess: the usual gap, and no weekends if there were none."""
+        """Guess the times of the next returns: at the usual gap, and on no weekend if none was before."""
         if self.times is None or len(self.times) < 2:
             return np.zeros(count, np.int64) + (0 if self.times is None else self.times[-1])
         later = self.times[-1] + int(np.median(np.diff(self.times[-100:]))) * np.arange(1, 2 * count + 3)
-        weekend, seen = ((stamps // _DAY + 3) % 7 >= 5 for stamps in (later, self.times))
-        return np.asarray(later if seen.any() or (~weekend).sum() < count else later[~weekend])[:count]
+        on_weekdays = later[~_is_weekend(later)]
+        if _is_weekend(self.times).any() or len(on_weekdays) < count:
+            return np.asarray(later[:count])
+        return np.asarray(on_weekdays[:count])
 
     def design(self, model: Model, ahead: int = 0) -> Floats | None:
         """The model's regressors: a row for each return, and `ahead` more."""

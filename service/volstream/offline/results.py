@@ -10,7 +10,7 @@ import numpy as np
 
 
 def plain(value: Any) -> Any:
-    """Ready for strict JSON: arrays are lists, and NaN is None."""
+    """Make a value ready for strict JSON: arrays become lists, and NaN becomes None."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
@@ -21,10 +21,14 @@ def plain(value: Any) -> Any:
 
 
 class Result:
+    """The base of what the offline functions return. Printing one shows its summary."""
+
     def summary(self) -> str:
+        """A few lines of text for a person to read."""
         raise NotImplementedError
 
     def to_dict(self) -> dict[str, Any]:
+        """The result's values by name. Arrays stay arrays; `to_json` turns them into lists."""
         raise NotImplementedError
 
     def _table(self) -> tuple[dict[str, Any], Any]:
@@ -35,10 +39,11 @@ class Result:
         return self.summary()
 
     def to_json(self) -> str:
+        """`to_dict` as strict JSON, in which NaN is null."""
         return json.dumps(plain(self.to_dict()), allow_nan=False)
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame."""
+        """The result's main table as a pandas DataFrame. It needs pandas to be installed."""
         import pandas
 
         columns, index = self._table()
@@ -47,7 +52,11 @@ class Result:
 
 @dataclass(repr=False, eq=False)
 class PathResult(Result):
-    """Has one value for each period in each of COLUMNS: arrays, or Series if the input had a pandas index."""
+    """A result with one value for each period in each of COLUMNS.
+
+    Attributes:
+        index: The input's pandas index, or None. With one, the columns are Series; without, NumPy arrays.
+    """
 
     COLUMNS: ClassVar[Sequence[str]] = ()
     index: Any = field(default=None, kw_only=True)
@@ -60,6 +69,7 @@ class PathResult(Result):
                 setattr(self, name, pandas.Series(getattr(self, name), self.index, name=name))
 
     def columns(self) -> dict[str, Any]:
+        """The per-period values by name, always as NumPy arrays of shape (T,)."""
         return {name: np.asarray(getattr(self, name)) for name in self.COLUMNS}
 
     def _table(self) -> tuple[dict[str, Any], Any]:

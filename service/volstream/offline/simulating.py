@@ -1,4 +1,4 @@
-"""`volstream.simulate`."""
+"""`volstream.simulate`: returns from a model, with the volatility behind them."""
 
 import itertools
 from collections.abc import Mapping
@@ -20,12 +20,20 @@ _DEFAULT_SIGMA = 0.01
 
 @dataclass(repr=False, eq=False)
 class Simulation(PathResult):
+    """One simulated series.
+
+    Attributes:
+        model: The model's name.
+        params: Every parameter that was used, typical ones included.
+        returns: Log returns, shape (size,).
+        volatility: The true volatility of each return, as a standard deviation per period, shape (size,).
+    """
+
     COLUMNS = ("returns", "volatility")
     model: str
     params: dict[str, float]
     returns: Any
     volatility: Any
-    """The true one."""
 
     def to_dict(self) -> dict[str, Any]:
         return self._about(["model", "params"])
@@ -38,6 +46,7 @@ class Simulation(PathResult):
 
 
 def check_size(size: int) -> None:
+    """Raise ValueError unless a series of this length may be simulated."""
     if not 1 <= size <= _MOST_RETURNS:
         raise ValueError(f"size must lie between 1 and {_MOST_RETURNS:,}")
 
@@ -51,13 +60,33 @@ def simulate(
     times: Any = None,
     regressors: Any = None,
 ) -> Simulation:
-    """Parameters that are left out take typical values, with sigma 0.01."""
+    """Draw one series of returns, starting from the model's stationary law.
+
+    Args:
+        size: The number of returns, from 1 to 10,000,000.
+        model: A name such as "sv-t-leverage" or "sv-t+weekday". `volstream models` lists them.
+        params: Values for any of its parameters. The others take typical ones, with `sigma` 0.01.
+        seed: Fixes the random numbers. The same seed gives the same bits.
+        times: Shape (size,): datetimes, or nanoseconds since the epoch. Calendar regressors need them.
+        regressors: The model's regressors by name, each of shape (size,). Row t explains return t + 1.
+
+    Returns:
+        The returns, their true volatility, and the parameters.
+
+    Example:
+        >>> import volstream
+        >>> series = volstream.simulate(250, params={"sigma": 0.02}, seed=1)
+        >>> series.returns.shape, series.params["sigma"], series.params["phi"]
+        ((250,), 0.02, 0.98)
+    """
     check_size(size)
     chosen, rng = get_model(model), generator(stream_key(seed, "simulate"))
     given = chosen.check_some(params or {})
     full = chosen.check_all(chosen.rescale(chosen.typical(), given.get("sigma", _DEFAULT_SIGMA)) | given)
     drawn = itertools.islice(steps(chosen, full, stationary_states(chosen, full, 1, rng), rng), size)
-    z, volatility = np.fromiter(((step.z[0], step.volatility[0]) for step in drawn), (float, 2), size).T
+    z, volatility = np.empty(size), np.empty(size)
+    for t, step in enumerate(drawn):
+        z[t], volatility[t] = step.z[0], step.volatility[0]
     shifts, scales = np.zeros(size), np.ones(size)
     if (design := Observed.of(np.zeros(size), times, regressors).design(chosen)) is not None:
         shifts, scales = chosen.regressors.effects(chosen.regressors.coefficients(full), design)

@@ -17,6 +17,8 @@ HORIZONS = (1, 2, 5, 10, 15, 20)
 
 @dataclass(frozen=True)
 class Analysis:
+    """The numbers behind one report. `forecasts` has one for each of HORIZONS."""
+
     series: Series
     fit: FitResult
     filtered: FilterResult
@@ -27,6 +29,7 @@ class Analysis:
 
 
 def analyse(series: Series, fit: FitResult, seed: int = 0) -> Analysis:
+    """Filter, smooth, forecast and test a series under the parameters of its fit."""
     given = series.returns, fit.model, fit.params, seed
     beside: dict[str, Any] = {"times": series.times, "regressors": series.carried()}
     testable = np.count_nonzero(~np.isnan(series.returns)) >= FEWEST_RESIDUALS

@@ -19,6 +19,8 @@ _TIME_STEPS = {
 
 @dataclass(frozen=True)
 class Axis:
+    """The range of one axis in the data's units, and the label at each of its ticks."""
+
     low: float
     high: float
     ticks: dict[float, str]
@@ -33,7 +35,7 @@ def _round_ticks(low: float, high: float, least_step: float = 0.0) -> list[float
 
 
 def covering(*values: Floats, title: str = "", percent: bool = False) -> Axis:
-    """From zero to all the finite values, with a margin."""
+    """An axis that spans zero and all the finite values, with a margin."""
     known = np.concatenate([[0.0], *values])
     known = known[np.isfinite(known)]
     low, high = 1.05 * float(known.min()), 1.05 * float(known.max())
@@ -44,6 +46,7 @@ def covering(*values: Floats, title: str = "", percent: bool = False) -> Axis:
 
 
 def counting(first: int, last: int, title: str) -> Axis:
+    """An axis for the whole numbers from `first` to `last`, with half a step of room at each end."""
     ticks = {tick: f"{tick:,.0f}" for tick in _round_ticks(first, last, least_step=1)}
     return Axis(first - 0.5, last + 0.5, ticks, title)
 
@@ -53,13 +56,14 @@ def _round_times(first: np.datetime64, last: np.datetime64) -> list[np.datetime6
         start, end = (int(moment.astype(f"datetime64[{unit}]").astype(np.int64)) for moment in (first, last))
         for step in steps:
             if end - start < _MOST_TIME_TICKS * step - step:
-                offset = -(start + 1970 * (unit == "Y")) % step
+                epoch = 1970 if unit == "Y" else 0  # years are round in the calendar, not since 1970
+                offset = -(start + epoch) % step
                 return list(np.arange(start + offset, end + 1, step).astype(f"datetime64[{unit}]"))
     raise AssertionError("nanoseconds span less than 800 years")
 
 
 def timeline(times: Ints | None, size: int) -> Axis:
-    """Returns stand at 1 to `size`, evenly spaced, so nights and weekends take no room."""
+    """The axis of time. Returns stand at 1 to `size`, evenly spaced, so nights and weekends take no room."""
     if times is None:
         return counting(1, size, "number of the return")
     moments = (times // 10**9).astype("datetime64[s]")

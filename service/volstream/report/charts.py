@@ -14,6 +14,7 @@ _FAN_TAILS = (0.01, 0.05, 0.25)
 
 
 def returns(values: Floats, time: axes.Axis) -> str:
+    """Returns as bars. Where several share a pixel, the bar spans their extremes."""
     middles, low, high = thinning.envelope(values, values)
     chart = Chart("Returns", time, axes.covering(low, high, percent=True))
     chart.bars(middles + 1, low, high, "data")
@@ -21,6 +22,7 @@ def returns(values: Floats, time: axes.Axis) -> str:
 
 
 def volatility(title: str, path: SmoothResult, time: axes.Axis, scale: axes.Axis) -> str:
+    """A path of volatility inside its band. Charts that share a `scale` can be compared by eye."""
     chart = Chart(title, time, scale)
     middles, low, high = thinning.envelope(path.volatility_low, path.volatility_high)
     chart.band(middles + 1, low, high, "model")
@@ -49,6 +51,7 @@ def fan(values: Floats, forecasts: list[Forecast]) -> str:
 
 
 def qq_plot(residuals: Floats) -> str:
+    """Sorted residuals against normal quantiles, with the line on which a right model puts them."""
     ordered = np.sort(residuals[~np.isnan(residuals)])
     kept = thinning.ranks(len(ordered))
     expected = special.ndtri((kept + 0.5) / len(ordered))
@@ -61,7 +64,10 @@ def qq_plot(residuals: Floats) -> str:
 
 
 def correlogram(title: str, sample: Floats, implied: Floats, margin: float = 0.0) -> str:
-    """From lag 1. `margin` is how far chance alone takes the sample from `implied`."""
+    """Autocorrelations from lag 1: the sample's as bars, and the model's as a line.
+
+    `margin` is how far chance alone takes the sample from `implied`.
+    """
     lags, low, high = np.arange(1.0, len(sample) + 1), implied - margin, implied + margin
     down = axes.covering(sample, low, high, title="autocorrelation")
     chart = Chart(title, axes.counting(1, len(sample), "lag"), down, _HALF_WIDTH, 280)

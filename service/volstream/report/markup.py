@@ -24,18 +24,22 @@ svg{width:100%;display:block}text{font-size:12px;fill:var(--soft);text-anchor:mi
 
 
 def paragraph(text: str, style: str = "") -> str:
+    """A paragraph of text. `style` is a class of the style sheet, such as "note" or "bad"."""
     return f'<p class="{style}">{escape(text)}</p>' if style else f"<p>{escape(text)}</p>"
 
 
 def figure(chart: str, caption: str) -> str:
+    """A chart, which is SVG already, above its caption."""
     return f"<figure>{chart}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
 def side_by_side(*parts: str) -> str:
+    """Pieces of HTML in two columns, or in one on a narrow screen."""
     return f'<div class="pairs">{"".join(parts)}</div>'
 
 
 def headlines(values: dict[str, str]) -> str:
+    """A row of large figures, each under its name."""
     items = (f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>" for name, value in values.items())
     return f"<dl>{''.join(items)}</dl>"
 
@@ -43,10 +47,10 @@ def headlines(values: dict[str, str]) -> str:
 def table(
     header: Sequence[str], rows: Iterable[Sequence[str]], numbers: range, bad: Sequence[str] = ()
 ) -> str:
-    """The columns in `numbers` go right. Rows whose first cell is in `bad` stand out."""
+    """A table whose columns in `numbers` go right, and whose rows with a first cell in `bad` stand out."""
 
     def row(tag: str, texts: Sequence[str]) -> str:
-        styles = (' class="number"' * (index in numbers) for index in range(len(texts)))
+        styles = (' class="number"' if index in numbers else "" for index in range(len(texts)))
         cells = (f"<{tag}{style}>{escape(text)}</{tag}>" for style, text in zip(styles, texts, strict=True))
         return ('<tr class="bad">' if texts[0] in bad else "<tr>") + "".join(cells) + "</tr>\n"
 
@@ -56,11 +60,12 @@ def table(
 
 
 def section(title: str, *parts: str) -> str:
+    """Pieces of HTML under a heading."""
     return "\n".join([f"<section><h2>{escape(title)}</h2>", *parts, "</section>"])
 
 
 def document(title: str, *parts: str) -> str:
-    """In ASCII, so that it survives any pipe and locale."""
+    """The whole page. It is in ASCII, so that it survives any pipe and locale."""
     lines = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"/>',
         '<meta name="viewport" content="width=device-width,initial-scale=1"/>',

@@ -152,6 +152,7 @@ def _tests(diagnosis: Diagnosis) -> str:
 
 
 def render(analysis: Analysis) -> str:
+    """The report as one HTML document, which needs no script and no other file."""
     parts = _overview(analysis)
     if not analysis.fit.converged:
         parts.append(

@@ -8,12 +8,21 @@ from volkernels.arrays import Floats
 from volstream.report.axes import Axis
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 30, 10, 26
+_TITLE_HEIGHT = 16
 
 
 class Chart:
+    """Collects marks on a pair of axes, and `svg` then draws them.
+
+    Marks take coordinates in the data's units, and leave out points whose y is NaN. Their `style` is a class
+    of the style sheet: "data" or "model". `width` and `height` are in pixels.
+    """
+
     def __init__(self, title: str, x: Axis, y: Axis, width: int = 920, height: int = 250) -> None:
         self._title, self._x, self._y, self._width, self._height = title, x, y, width, height
-        self._right, self._bottom = width - _RIGHT, height - _BOTTOM - 16 * bool(x.title)
+        self._right, self._bottom = width - _RIGHT, height - _BOTTOM
+        if x.title:
+            self._bottom -= _TITLE_HEIGHT
         self._marks: list[str] = []
 
     def _across(self, x: Floats) -> Floats:
@@ -34,6 +43,7 @@ class Chart:
         self._path(f"line {style}", "M" + " ".join(self._points(x, y)))
 
     def band(self, x: Floats, low: Floats, high: Floats, style: str) -> None:
+        """Shade the area between two curves."""
         outline = self._points(x, high) + self._points(x, low)[::-1]
         self._path(f"band {style}", f"M{' '.join(outline)}Z")
 
@@ -41,7 +51,7 @@ class Chart:
         self._path(f"dots {style}", "".join(f"M{point}h0" for point in self._points(x, y)))
 
     def bars(self, x: Floats, low: Floats, high: Floats, style: str) -> None:
-        """Each reaches zero. `low` and `high` are NaN together."""
+        """Draw a bar from `low` to `high` at each x, extended to reach zero. The two are NaN together."""
         tops, bottoms = self._points(x, np.maximum(high, 0)), self._down(np.minimum(low[~np.isnan(low)], 0))
         data = "".join(f"M{top}V{bottom:.1f}" for top, bottom in zip(tops, bottoms, strict=True))
         thickness = np.clip(0.6 * (self._right - _LEFT) / len(x), 1, 8)
@@ -61,6 +71,7 @@ class Chart:
         return parts
 
     def svg(self) -> str:
+        """The finished element: the grid and its labels, then the marks in the order in which they came."""
         start = (
             f'<svg viewBox="0 0 {self._width} {self._height}" role="img" aria-label="{escape(self._title)}">'
         )

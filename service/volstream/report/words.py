@@ -1,5 +1,7 @@
 """Parameters and tests in plain words."""
 
+import math
+
 from volstream.offline.checking import MEANINGS
 
 LEVEL = 0.05
@@ -15,6 +17,9 @@ _PARAMETERS = {
     "sigma_v2": "sigma_v of the second factor",
     "rho2": "rho of the second factor",
     "d": "long memory: the nearer to 0.5, the more slowly volatility forgets",
+    "impact": "how much a large return of either sign raises volatility",
+    "impact2": "impact of the second factor",
+    "feedback": "how much more a return counts when volatility is high already",
     "noise": "the size of the noise added to each return",
     "in_mean": "how volatility shifts the mean return",
     "lag": "how much of a return carries into the next",
@@ -34,16 +39,21 @@ _TESTS = {
 
 
 def parameter(name: str) -> str:
+    """What a parameter means, for a reader who does not know the model."""
     if name.startswith("pacf"):
         return f"the partial autocorrelation of log variance at lag {name[4:]}"
-    return _PARAMETERS.get(name, "the effect of a regressor")
+    if name.startswith(("mean_", "var_")):
+        return "the effect of a regressor"
+    return _PARAMETERS.get(name, "")
 
 
 def test_name(name: str) -> str:
+    """How a test is usually written, from its key in `Diagnosis.tests`."""
     return _TESTS.get(name, name)
 
 
 def verdict(name: str, p_value: float) -> str:
-    if p_value != p_value:
+    """One sentence on what this p-value says about the model."""
+    if math.isnan(p_value):
         return "Could not be computed."
     return f"{'Rejected: it seems' if p_value < LEVEL else 'No sign'} that {MEANINGS[name]}."

@@ -19,6 +19,7 @@ class Lane:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix=name)
 
     async def run(self, work: Callable[[], Result]) -> Result:
+        """Do the work on the thread, and give its result. Raises Exhausted if too much is waiting."""
         if self._waiting >= limits.QUEUED_COMPUTATIONS:
             raise Exhausted(f"{limits.QUEUED_COMPUTATIONS} {self._name} are waiting already")
         self._waiting += 1
@@ -28,4 +29,5 @@ class Lane:
             self._waiting -= 1
 
     def close(self) -> None:
+        """Drop the work that waits. What is running is left to finish."""
         self._thread.shutdown(wait=False, cancel_futures=True)

@@ -65,6 +65,7 @@ class Worker:
             event(logging.INFO, "a worker is ready", pid=self._process.pid)
 
     async def run(self, job: msgspec.Struct) -> Reply:
+        """Do one job, starting the process if need be. Raises WorkerLost if it dies or takes too long."""
         await self.start()
         return await self._exchange(msgspec.msgpack.encode(job), self._timeout)
 
@@ -94,6 +95,7 @@ class Worker:
         await self.stop()
 
     async def stop(self) -> None:
+        """Kill the process, if there is one. The next job starts another."""
         process, self._process = self._process, None
         if process is not None:
             with contextlib.suppress(ProcessLookupError):
@@ -118,12 +120,12 @@ class Pool:
             Worker(models, timeout, on_restart, idle_priority=idle_priority) for _ in range(size)
         ]
         self._idle = self._workers[:]
-        self._turns, self._callers = asyncio.Semaphore(size), 0
+        self._free_workers, self._callers = asyncio.Semaphore(size), 0
 
     @contextlib.asynccontextmanager
     async def worker(self) -> AsyncIterator[Worker]:
         """First come, first served. The worker used last is used again, so spare ones never start."""
-        async with self._turns:
+        async with self._free_workers:
             worker = self._idle.pop()
             try:
                 yield worker
@@ -131,7 +133,7 @@ class Pool:
                 self._idle.append(worker)
 
     async def answer(self, job: msgspec.Struct) -> bytes:
-        """For a caller that waits. It goes behind at most one refit for each worker."""
+        """Run a job for a caller that waits. It goes behind at most one refit for each worker."""
         if self._callers >= limits.QUEUED_COMPUTATIONS:
             raise Exhausted(f"{limits.QUEUED_COMPUTATIONS} calls are waiting for a worker already")
         self._callers += 1
@@ -159,4 +161,5 @@ class Pool:
                 await worker.start()
 
     async def stop(self) -> None:
+        """Kill every worker."""
         await asyncio.gather(*(worker.stop() for worker in self._workers))
