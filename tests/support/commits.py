@@ -1,5 +1,6 @@
 """Runs the code of another commit, to compare today's with it."""
 
+import fcntl
 import os
 import subprocess
 import sys
@@ -12,13 +13,19 @@ RELEASED = "3b4416d"
 
 
 def export(commit, directory):
-    """Gives the environment in which Python imports that commit's packages."""
-    paths = ["kernels", "service", "proto"]
+    """Writes that commit's source and documents. Gives the environment in which Python imports them."""
+    paths = ["kernels", "service", "proto", "README.md", "docs", "examples"]
     archive = subprocess.run(["git", "archive", commit, *paths], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"needs the commit {commit}, which this copy's history lacks")
+        reason = f"needs the commit {commit}, which this copy's history lacks"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
     directory.mkdir(parents=True, exist_ok=True)
-    subprocess.run(["tar", "-x", "-C", directory], input=archive.stdout, check=True)
+    # Another test process may be running the same files, so one writes at a time and replaces none.
+    with (directory / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (directory / "complete").exists():
+            subprocess.run(["tar", "-x", "-C", directory], input=archive.stdout, check=True)
+            (directory / "complete").touch()
     return os.environ | {"PYTHONPATH": f"{directory / 'kernels'}:{directory / 'service'}"}
 
 
@@ -27,5 +34,5 @@ def run_python(environment, *arguments):
     done = subprocess.run(
         [sys.executable, "-P", *map(str, arguments)], env=environment, capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr
     return done.stdout

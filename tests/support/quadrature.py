@@ -4,12 +4,14 @@ import numpy as np
 from scipy import stats
 
 
-def exact_filter(returns, params, low=-9.0, high=11.0, points=None):
+def exact_filter(returns, params, low=-9.0, high=11.0, points=None, law=None):
+    """`law` is that of the errors. By default it is normal, or a t if the parameters have `nu`."""
     mu, sigma, phi, sigma_v = (params[name] for name in ("mu", "sigma", "phi", "sigma_v"))
     rho, nu = params.get("rho", 0.0), params.get("nu")
     own_sd = sigma_v * np.sqrt(1 - rho**2)
     h = np.linspace(low, high, points or int((high - low) / min(0.7 * own_sd, 0.08)))
-    law = stats.norm() if nu is None else stats.t(nu, scale=np.sqrt((nu - 2) / nu))
+    if law is None:
+        law = stats.norm() if nu is None else stats.t(nu, scale=np.sqrt((nu - 2) / nu))
     scale = sigma * np.exp(h / 2)
     errors = (np.asarray(returns)[:, None] - mu) / scale
     log_densities, cdfs = law.logpdf(errors) - np.log(scale), law.cdf(errors)
