@@ -65,8 +65,8 @@ def assert_serves(client, expected):
         }
 
 
-def fill(start, publish, length):
-    """Leaves a snapshot, with journal entries and input after it. Gives what was served."""
+def fill(start, publish, length, observe=served):
+    """Leaves a snapshot, with journal entries and input after it. Gives what `observe` saw at the end."""
 
     def ingest(daemon, ticks, count):
         publish(daemon, ticks)
@@ -89,7 +89,7 @@ def fill(start, publish, length):
     daemon.client.refit("jumpy")
     eventually(lambda: daemon.client.get("jumpy").parameter_version, 200)
     ingest(daemon, [tick for ticks in streams for tick in ticks[saved:]], length)
-    expected = served(daemon.client)
+    expected = observe(daemon.client)
     daemon.kill()
     return expected
 
