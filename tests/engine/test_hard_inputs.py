@@ -35,8 +35,8 @@ def test_a_run_of_zeros_is_a_stale_feed(scale, seed, zeros):
     before, after = scale * calm(500, seed), scale * calm(20, seed + 10)
     assert health.status(flags(before, np.zeros(zeros))) == health.Status.STALE
     result = walked(before, np.zeros(zeros), after)
-    assert result.estimates["next_volatility"][500:].min() > 0.003 * scale
-    assert result.estimates["next_volatility"][-1] == pytest.approx(0.01 * scale, rel=0.3)
+    assert result.estimates["next_volatility"][500:].min() > 0.007 * scale
+    assert result.estimates["next_volatility"][-1] == pytest.approx(0.01 * scale, rel=0.25)
     assert health.status(result.asset.latest["flags"]) == health.Status.LIVE
 
 
@@ -44,9 +44,9 @@ def test_a_run_of_zeros_is_a_stale_feed(scale, seed, zeros):
 def test_coarse_prices_are_not_a_stale_feed(step):
     returns = np.diff(np.round(np.cumsum(calm(1501)) / (0.01 * step))) * 0.01 * step
     result = walked(returns)
-    assert result.declined == 0 and np.isnan(result.estimates["pit"][500:]).mean() < 0.05
+    assert result.declined == 0 and not np.isnan(result.estimates["pit"][500:]).any()
     assert (result.estimates["next_volatility"][500:] ** 2).mean() == pytest.approx(
-        (returns**2).mean(), rel=0.25
+        (returns**2).mean(), rel=0.2
     )
 
 
@@ -66,7 +66,19 @@ def test_minute_bars_with_zeros_nights_and_a_daily_pattern(with_times):
     "peg", [np.zeros(500), np.full(500, 0.001), calm(500, sd=1e-5), np.round(calm(500) * 25) * 1e-4]
 )
 def test_a_peg_that_floats(peg):
-    assert within(walked(peg, calm(60, 1)).estimates["volatility"][-1], 0.01, 1.5)
+    assert within(walked(peg, calm(60, 1)).estimates["volatility"][-1], 0.01, 1.15)
+
+
+@pytest.mark.parametrize("value", [0.0, 0.001])
+def test_a_fit_of_equal_returns_declines_with_a_reason(value):
+    with pytest.raises(volstream.CannotFit, match=f"100% of the returns equal {value:g}"):
+        volstream.fit(np.full(500, value))
+
+
+def test_the_daemon_says_why_it_does_not_fit_a_peg():
+    result = walked(np.full(500, 0.001))
+    assert result.refits == 0 < result.declined
+    assert "the likelihood has no maximum" in result.asset.refit_error
 
 
 @SCALES
@@ -74,7 +86,7 @@ def test_a_peg_that_floats(peg):
 def test_a_change_of_level_is_followed_within_25_ticks(scale, seed, factor):
     before, after = scale * calm(500, seed), scale * factor * calm(300, seed + 10)
     volatility = walked(before, after).estimates["volatility"]
-    assert all(within(volatility[500 + tick], 0.01 * scale * factor, 1.5) for tick in (24, 100, 299))
+    assert all(within(volatility[500 + tick], 0.01 * scale * factor, 1.4) for tick in (24, 100, 299))
     if factor >= 100:
         assert all(
             health.status(flags(before, after[:ticks])) == health.Status.DEGRADED for ticks in (2, 10, 30)
@@ -86,10 +98,10 @@ def test_results_scale_with_the_input():
     runs = {factor: walked(factor * series("arch-sp500")[:800]) for factor in (0.01, 1, 100)}
     for factor in (0.01, 100):
         np.testing.assert_allclose(
-            runs[factor].estimates["volatility"], factor * runs[1].estimates["volatility"], rtol=0.01
+            runs[factor].estimates["volatility"], factor * runs[1].estimates["volatility"], rtol=5e-4
         )
         for name in ("phi", "sigma_v", "rho", "nu"):
-            assert runs[factor].asset.params[name] == pytest.approx(runs[1].asset.params[name], rel=0.02)
+            assert runs[factor].asset.params[name] == pytest.approx(runs[1].asset.params[name], rel=5e-4)
 
 
 def test_prices_sent_as_returns_are_named():
@@ -115,9 +127,9 @@ def test_a_bad_print_is_flagged_retracted_and_kept_out_of_refits(scale, seed, ba
     assert flags(before, bad, after[:50]) & health.RETRACTED
     result, clean = walked(before, bad, after), walked(before, after)
     assert (result.suspects[0].count, result.suspects[0].value) == (501, bad[0])
-    assert within(result.estimates["next_volatility"][550], 0.01 * scale, 1.5)
-    for name in ("sigma", "sigma_v", "nu"):
-        assert result.asset.params[name] == pytest.approx(clean.asset.params[name], rel=0.25)
+    assert within(result.estimates["next_volatility"][550], 0.01 * scale, 1.15)
+    for name, tolerance in {"sigma": 0.12, "sigma_v": 0.07, "nu": 0.25}.items():
+        assert result.asset.params[name] == pytest.approx(clean.asset.params[name], rel=tolerance)
 
 
 def test_a_real_crash_counts_in_full():
@@ -126,8 +138,8 @@ def test_a_real_crash_counts_in_full():
         walked(returns, model="sv-t-leverage", fix=params),
         volstream.filter_volatility(returns, params=params),
     )
-    np.testing.assert_allclose(ours.estimates["volatility"], own.volatility, rtol=0.01)
-    np.testing.assert_allclose(ours.estimates["log_score"], own.log_score, atol=0.02)
+    np.testing.assert_allclose(ours.estimates["volatility"], own.volatility, rtol=1e-3)
+    np.testing.assert_allclose(ours.estimates["log_score"], own.log_score, atol=2e-3)
     free = walked(returns)
     assert {suspect.verdict for suspect in free.suspects} <= {"confirmed"}
     for day in range(returns.argmin(), returns.argmin() + 11):
@@ -136,17 +148,21 @@ def test_a_real_crash_counts_in_full():
 
 
 def test_the_dirty_ftse_file_ends_plausible_with_its_bad_ticks_listed():
-    stocks, listed, bad = read_returns(str(shared("data/ftse98.csv"))).series, 0, 0
+    stocks, listed, unlisted = read_returns(str(shared("data/ftse98.csv"))).series, 0, set()
     for stock in stocks:
         result = walked(stock.returns, times=stock.times, refit=False)
-        assert 0.004 < result.estimates["next_volatility"][-1] < 0.1, stock.name
+        assert 0.007 < result.estimates["next_volatility"][-1] < 0.055, stock.name
         huge = set((np.flatnonzero(np.abs(stock.returns[20:]) > 1) + 21).tolist())
-        listed, bad = listed + len(huge & {suspect.count for suspect in result.suspects}), bad + len(huge)
-    assert len(stocks) == 98 and listed >= 0.75 * bad > 0
+        suspects = {suspect.count for suspect in result.suspects}
+        listed += len(huge & suspects)
+        unlisted |= {(stock.name, count) for count in huge - suspects}
+    assert len(stocks) == 98 and listed >= 6
+    # These two falls are not undone by the next return, and the model takes them as real.
+    assert unlisted <= {("AHT.L", 833), ("RBS.L", 2360)}
 
 
 @SCALES
-@pytest.mark.parametrize(("ticks", "factor", "width"), [(1, 12, 3), (5, 3, 2), (100, 1.5, 1.3)])
+@pytest.mark.parametrize(("ticks", "factor", "width"), [(1, 5, 7), (5, 3, 2.2), (100, 1.1, 1.35)])
 def test_a_young_asset_has_a_sensible_scale_and_a_wide_band(scale, seed, ticks, factor, width):
     latest = walked(scale * calm(ticks, seed)).asset.latest
     assert health.status(latest["flags"]) == health.Status.WARMING_UP
@@ -155,12 +171,17 @@ def test_a_young_asset_has_a_sensible_scale_and_a_wide_band(scale, seed, ticks, 
 
 def test_one_large_return_does_not_swing_a_short_windows_parameters():
     one, other = walked(calm(40)).asset.params, walked(calm(20), [0.06], calm(40)[21:]).asset.params
-    assert other == pytest.approx(one, rel=0.25)
+    assert other == pytest.approx(one, rel=0.1)
 
 
 def test_constant_volatility_leaves_room_to_react():
     result = walked(calm(1500), 3 * calm(40, 1))
-    assert result.asset.params["sigma_v"] > 0.03 and result.estimates["volatility"][-1] > 0.015
+    assert result.asset.params["sigma_v"] > 0.03 and result.estimates["volatility"][-1] > 0.023
+
+
+def test_a_fit_of_constant_volatility_finds_almost_no_movement():
+    found = volstream.fit(calm(1500))
+    assert found.converged and found.params["sigma_v"] < 0.04
 
 
 def test_every_rule_gives_the_same_bits_in_any_batches():

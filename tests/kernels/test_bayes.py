@@ -27,8 +27,8 @@ def test_simulation_based_calibration():
         )
         ranks.append([(found.draws[name] < truth[name]).mean() for name in priors])
         inside.append(np.mean((found.volatility_low < volatility) & (volatility < found.volatility_high)))
-    assert all(stats.kstest(column, "uniform").pvalue > 0.01 for column in np.transpose(ranks))
-    assert np.mean(inside) == pytest.approx(0.9, abs=0.05)
+    assert all(stats.kstest(column, "uniform").pvalue > 0.05 for column in np.transpose(ranks))
+    assert np.mean(inside) == pytest.approx(0.9, abs=0.03)  # two standard errors
 
 
 def test_the_posterior_is_the_one_that_quadrature_gives():
@@ -40,9 +40,10 @@ def test_the_posterior_is_the_one_that_quadrature_gives():
     mean = np.average(grid, weights=weights)
     fixed = {name: value for name, value in truth.items() if name != "sigma_v"}
     found = volstream.fit(returns, method="mcmc", fix=fixed, priors={"sigma_v": prior}, draws=3000)
-    assert found.params["sigma_v"] == pytest.approx(mean, abs=0.01)
+    # Each bound is two Monte Carlo standard errors, for about 1,800 effective draws.
+    assert found.params["sigma_v"] == pytest.approx(mean, abs=0.005)
     assert found.stderr["sigma_v"] == pytest.approx(
-        np.sqrt(np.average((grid - mean) ** 2, weights=weights)), rel=0.08
+        np.sqrt(np.average((grid - mean) ** 2, weights=weights)), rel=0.035
     )
 
 
@@ -50,9 +51,10 @@ def test_the_posterior_is_the_one_that_quadrature_gives():
 def test_chains_mix_and_cover_the_truth(model):
     truth = volstream.simulate(800, model, seed=3)
     found = volstream.fit(truth.returns, model, "mcmc", draws=1200)
-    assert min(check["ess"] for check in found.chain_checks.values()) > 50
+    assert found.converged and found.draws.keys() == found.chain_checks.keys() == truth.params.keys()
+    assert all(check["ess"] > 100 and check["r_hat"] < 1.05 for check in found.chain_checks.values())
     assert all(
-        abs(draws.mean() - truth.params[name]) < 4 * draws.std() for name, draws in found.draws.items()
+        abs(draws.mean() - truth.params[name]) < 2.5 * draws.std() for name, draws in found.draws.items()
     )
 
 
@@ -63,9 +65,9 @@ def test_too_few_effective_draws_are_reported():
 
 def test_convergence_checks_pass_a_stationary_chain_and_fail_a_drifting_one():
     draws = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal((4, 20_000)))
-    assert convergence.effective_size(draws) == pytest.approx(draws.size * 0.2 / 1.8, rel=0.1)
-    assert convergence.r_hat(draws) < 1.01 and abs(convergence.geweke(draws)) < 3
-    assert convergence.heidelberger_welch(draws)[0] > 0.01
+    assert convergence.effective_size(draws) == pytest.approx(draws.size * 0.2 / 1.8, rel=0.08)
+    assert convergence.r_hat(draws) < 1.001 and abs(convergence.geweke(draws)) < 2
+    assert convergence.heidelberger_welch(draws)[0] > 0.05
     drifting = draws + 4 * np.exp(-np.arange(20_000) / 5000)
     assert convergence.r_hat(drifting) > 1.05 and convergence.geweke(drifting) > 5
     assert convergence.heidelberger_welch(drifting)[0] < 0.001

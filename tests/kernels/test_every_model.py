@@ -16,28 +16,46 @@ from volstream.refit.jobs import RefitJob
 from volstream.settings import Settings
 
 SIZE = 2500
-TRUE = {
-    "rho": -0.5,
-    "rho2": -0.3,
-    "skew": -0.2,
-    "lag": 0.1,
-    "pacf2": 0.4,
-    "jump_mean": -0.02,
-    "var_friday": 0.6,
+# Each model's true parameters, where they are not the typical ones.
+MODELS = {
+    "sv": {},
+    "sv-t": {},
+    "sv-leverage": {"rho": -0.5},
+    "sv-t-leverage": {"rho": -0.5},
+    "sv-skew-t-leverage": {"rho": -0.5, "skew": -0.2},
+    "sv-jpr": {"rho": -0.5},
+    "sv2": {},
+    "sv2-leverage": {"rho": -0.5, "rho2": -0.3},
+    "sv2-jpr": {"rho": -0.5, "rho2": -0.3},
+    "sv2-hybrid": {"rho": -0.5, "rho2": -0.3},
+    "sv2-t-leverage": {"rho": -0.5, "rho2": -0.3},
+    "sv-ar": {"phi": 0.9, "pacf2": 0.4, "sigma_v": 0.3},
+    "sv-noise": {},
+    "sv-mean": {"in_mean": 8.0, "lag": 0.1},
+    "sv-log-mean": {"in_mean": 0.001, "lag": 0.1},
+    "sv-jump": {"jump_mean": -0.02},
+    "affine": {"sigma_v": 0.1, "rho": -0.5},
+    "sv-long-memory": {"phi": 0.0, "sigma_v": 0.6},
+    "sv-t-news": {"rho": -0.5},
+    "sv2-skew-t-news": {"rho": -0.5, "rho2": -0.3, "skew": -0.2},
+    "sv-t+weekday+lag": {"var_friday": 0.6, "lag": 0.1},
 }
-TIMES = (START + DAY * np.arange(SIZE)) * 10**9
-pytestmark = pytest.mark.parametrize("model", [*MODEL_NAMES, "sv2-t-leverage", "sv-t+weekday+lag"])
+# On SIZE returns `feedback` often ends on a boundary, where it has no standard error.
+SIZE_FOR_FEEDBACK = 30_000
+# A registered model that has no row fails with a KeyError.
+pytestmark = pytest.mark.parametrize("model", list(dict.fromkeys([*MODEL_NAMES, *MODELS])))
+
+
+def days(size):
+    return (START + DAY * np.arange(size)) * 10**9
+
+
+TIMES = days(SIZE)
 
 
 @functools.cache
-def simulated(model):
-    given = {name: value for name, value in TRUE.items() if name in get_model(model).names}
-    given |= {"in_mean": 0.001 if "log" in model else 8.0} if "mean" in model else {}
-    given |= (
-        {"phi": 0.9, "sigma_v": 0.3} if model == "sv-ar" else {"sigma_v": 0.1} if model == "affine" else {}
-    )
-    given |= {"phi": 0.0, "sigma_v": 0.6} if model == "sv-long-memory" else {}
-    return volstream.simulate(SIZE, model, given, seed=2, times=TIMES)
+def simulated(model, size=SIZE):
+    return volstream.simulate(size, model, MODELS[model], seed=2, times=days(size))
 
 
 @functools.cache
@@ -48,32 +66,34 @@ def filtered(model):
 def test_the_filter_agrees_with_the_likelihood(model):
     truth = simulated(model)
     assert filtered(model).loglik == pytest.approx(
-        volstream.fit(truth.returns, model, fix=truth.params, times=TIMES).loglik, abs=0.5
+        volstream.fit(truth.returns, model, fix=truth.params, times=TIMES).loglik, abs=0.1
     )
 
 
 def test_forecasts_of_its_own_data_are_calibrated(model):
     truth, result = simulated(model), filtered(model)
-    assert stats.kstest(result.pit, "uniform").pvalue > 0.001
+    assert stats.kstest(result.pit, "uniform").pvalue > 0.05
     assert np.mean(
         ((truth.returns[1:] - truth.returns.mean()) / result.next_volatility[:-1]) ** 2
-    ) == pytest.approx(1, abs=0.15)
+    ) == pytest.approx(1, abs=0.08)
     assert (
-        0.75
+        0.86
         < np.mean((result.volatility_low < truth.volatility) & (truth.volatility < result.volatility_high))
-        < 0.98
+        < 0.93
     )
 
 
 def test_known_parameters_are_recovered(model):
-    truth = simulated(model)
-    found = volstream.fit(truth.returns, model, times=TIMES)
-    gain = found.loglik - filtered(model).loglik
+    size = SIZE_FOR_FEEDBACK if "feedback" in get_model(model).names else SIZE
+    truth, times = simulated(model, size), days(size)
+    found = volstream.fit(truth.returns, model, times=times)
+    gain = found.loglik - volstream.filter_volatility(truth.returns, model, truth.params, times=times).loglik
     # The likelihood ratio is the sharper test where a parameter is weakly identified.
-    assert found.converged and -0.5 < gain < stats.chi2.ppf(0.999, len(found.stderr)) / 2
-    assert sum(
-        abs(found.params[name] - truth.params[name]) > 3.5 * error for name, error in found.stderr.items()
-    ) <= ("2" in model)
+    assert found.converged and 0 < gain < stats.chi2.ppf(0.99, len(found.stderr)) / 2
+    assert found.stderr.keys() == truth.params.keys()
+    for name, error in found.stderr.items():
+        assert 0 < error < np.inf, name
+        assert abs(found.params[name] - truth.params[name]) < 3 * error, name
 
 
 def test_smoothing_beats_filtering(model):
@@ -93,16 +113,18 @@ def test_the_forecast_is_one_distribution_and_simulation_agrees_with_it(model):
     )
     x = one.mean + one.standard_deviation * np.sinh(np.linspace(-5, 5, 4001))
     density = one.pdf(x)
-    assert np.trapezoid(density, x) == pytest.approx(1, abs=2e-3)
+    assert np.trapezoid(density, x) == pytest.approx(1, abs=1e-5)
     assert np.sqrt(np.trapezoid(density * (x - one.mean) ** 2, x)) == pytest.approx(
-        one.standard_deviation, rel=0.01
+        one.standard_deviation, rel=1e-5
     )
-    tail = x[x < one.quantile(0.05)]
+    tail = np.append(x[x < one.quantile(0.05)], one.quantile(0.05))
     assert -np.trapezoid(tail * one.pdf(tail), tail) / 0.05 == pytest.approx(
-        one.expected_shortfall(0.05), rel=0.02
+        one.expected_shortfall(0.05), rel=3e-5
     )
-    assert np.log(one.pdf(truth.returns[300])) == pytest.approx(filtered(model).log_score[300], abs=1e-3)
-    assert 1.2 < two.standard_deviation / one.standard_deviation < 1.8
+    assert np.log(one.pdf(truth.returns[300])) == pytest.approx(filtered(model).log_score[300], abs=1e-5)
+    # Two returns of equal variance, of which the first carries into the second by `lag`.
+    growth = np.hypot(1, 1 + truth.params.get("lag", 0))
+    assert two.standard_deviation / one.standard_deviation == pytest.approx(growth, rel=0.02)
 
 
 def test_the_daemon_filters_refits_and_restores_it(model):
@@ -113,10 +135,10 @@ def test_the_daemon_filters_refits_and_restores_it(model):
     for one in (engine, again):
         one.apply(engine_ticks(ticks[400:]), 0.0)
     assert fingerprint(again) == fingerprint(engine)
-    assert engine.assets["A"].latest["volatility"] == pytest.approx(filtered(model).volatility[599], rel=0.02)
+    assert engine.assets["A"].latest["volatility"] == pytest.approx(filtered(model).volatility[599], rel=1e-4)
 
     engine = Engine(Settings(model=model))
     engine.apply(engine_ticks(ticks), 0.0)
     asset = engine.assets["A"]
     engine.execute(Adopt("A", asset.version_key, RefitJob.of(asset).run()))
-    assert asset.latest["next_volatility"] == pytest.approx(filtered(model).next_volatility[599], rel=0.35)
+    assert asset.latest["next_volatility"] == pytest.approx(filtered(model).next_volatility[599], rel=0.1)

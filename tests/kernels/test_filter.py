@@ -22,9 +22,11 @@ def params_of(model):
 
 def assert_exact(result, exact):
     errors = result.volatility / exact["volatility"] - 1
-    assert np.sqrt(np.mean(errors**2)) < 1e-3 and np.abs(errors).max() < 0.01
-    np.testing.assert_allclose(result.log_score, exact["log_score"], atol=0.02)
-    np.testing.assert_allclose(result.pit, exact["pit"], atol=1e-3)
+    # The documented figures: 0.001% in RMS, to one digit, and under 0.004% on the worst day.
+    assert np.sqrt(np.mean(errors**2)) < 1.2e-5
+    assert np.abs(errors).max() < 4e-5
+    np.testing.assert_allclose(result.log_score, exact["log_score"], rtol=0, atol=4e-4)
+    np.testing.assert_allclose(result.pit, exact["pit"], rtol=0, atol=1.2e-5)
 
 
 @pytest.mark.parametrize("model", FOUR)
@@ -52,9 +54,9 @@ def test_a_crash_out_of_a_calm_market_with_gaps(model, shock):
         exact_filter(returns, params_of(model)),
     )
     assert_exact(result, exact)
-    np.testing.assert_allclose(result.volatility_low, exact["low"], rtol=0.02)
-    np.testing.assert_allclose(result.volatility_high, exact["high"], rtol=0.02)
-    np.testing.assert_allclose(result.next_volatility[:150], exact["next_volatility"][:150], rtol=0.01)
+    np.testing.assert_allclose(result.volatility_low, exact["low"], rtol=0.007)
+    np.testing.assert_allclose(result.volatility_high, exact["high"], rtol=0.005)
+    np.testing.assert_allclose(result.next_volatility, exact["next_volatility"], rtol=4e-5)
 
 
 @given(
@@ -79,7 +81,7 @@ def test_the_density_that_scores_a_tick_has_not_seen_it():
     shocked = np.append(returns, -0.08)
     ahead = volstream.forecast(returns, params=TRUTH)
     after = volstream.filter_volatility(shocked, params=TRUTH)
-    assert np.log(ahead.pdf(-0.08)) == pytest.approx(after.log_score[-1], abs=1e-3)
+    assert np.log(ahead.pdf(-0.08)) == pytest.approx(after.log_score[-1], abs=1e-5)
     assert (after.volatility[:-1] == volstream.filter_volatility(returns, params=TRUTH).volatility).all()
 
 
