@@ -65,7 +65,7 @@ class Scratch(NamedTuple):
 
 
 def workspace() -> Singles:
-    """For `project`."""
+    """Scratch memory for `project`, since kernels cannot allocate."""
     return np.zeros((3 * _NODE_COUNT, TILE), np.float32)
 
 
@@ -91,6 +91,7 @@ def project(
         tile = slice(first, min(first + TILE, len(z)))
         _evaluate(model, z[tile], seen[tile], mean[tile], sd[tile], work)
         for row in range(PROJECTIONS):
+            # 0 for the log density, 1 for the step mean, and 2 for the hidden step.
             function = int(row >= _STEP) + int(row >= _HIDDEN)
             degree = row - (_DENSITY, _STEP, _HIDDEN)[function]
             integrate(work, function * _NODE_COUNT, degree, out[row][tile])
