@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from arch import arch_model
 
 from volstream.settings import Settings
@@ -37,3 +38,19 @@ def garch(returns, first, volatility="GARCH", refit_every=REFIT_EVERY):
             scores[ahead] = law.loglikelihood(shape, errors, sd**2, individual=True) - np.log(scale)
             pits[ahead] = law.cdf(errors / sd, shape)
     return Forecasts(scores, pits)
+
+
+def daily_pattern(returns, local_times):
+    """Each return's usual size: that of its five minutes over the last 60 days, as in Engle and Sokalska.
+
+    A day's first return has its own, and each day counts in units of its median.
+    """
+    days = local_times.normalize()
+    is_first = np.append(True, days[1:] != days[:-1])
+    slots = np.where(is_first, -1, (60 * local_times.hour + local_times.minute) // 5)
+    table = pd.DataFrame({"day": days, "slot": slots, "size": np.abs(returns)}).pivot_table(
+        "size", "day", "slot"
+    )
+    relative = table.div(table.median(axis=1).replace(0, np.nan), axis=0)
+    known = relative.rolling(60, min_periods=1).mean().shift().ffill().fillna(1).clip(lower=0.2)
+    return known.to_numpy()[known.index.get_indexer(days), known.columns.get_indexer(slots)]

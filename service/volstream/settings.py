@@ -34,9 +34,14 @@ class AssetRule(Struct, frozen=True, forbid_unknown_fields=True):
     model: str | None = None
     periods_per_year: Annotated[float, Meta(gt=0, le=1e12)] | None = None
     fix: dict[str, float] | None = None
+    calendar: str | None = None
+    timezone: str | None = None
+    """A rule that sets either of these two inherits neither."""
 
 
 class Basket(Struct, frozen=True, forbid_unknown_fields=True):
+    """Assets that are served together. With no weights, they are equal."""
+
     name: str
     members: tuple[str, ...]
     weights: tuple[float, ...] = ()
@@ -68,6 +73,8 @@ def _about(description: str, **bounds: Any) -> Meta:
 
 
 class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """Every setting, with its meaning, bounds and default. The flags and variables follow from these."""
+
     grpc: Annotated[str, _about("HOST:PORT of the gRPC server")] = DEFAULT_GRPC
     http: Annotated[str, _about("HOST:PORT of the live page, metrics and health checks")] = "127.0.0.1:9464"
     data_dir: Annotated[str, _about("holds the embedded log and its state; unused with Kafka")] = (
@@ -83,6 +90,8 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     ] = ""
     fix: Annotated[dict[str, float], _about("parameters pinned for those assets")] = {}
     periods_per_year: Annotated[float, _about("annualises those assets; 0 does not", ge=0, le=1e12)] = 0.0
+    calendar: Annotated[str, _about("their exchange's MIC, such as XNYS, for holidays and half days")] = ""
+    timezone: Annotated[str, _about("their IANA zone, such as Asia/Tokyo; empty means the calendar's")] = ""
     assets: Annotated[tuple[AssetRule, ...], _about("rules by name pattern")] = ()
     baskets: Annotated[
         tuple[Basket, ...], _about("baskets that always exist", max_length=limits.BASKETS)
@@ -198,6 +207,7 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
 
 
 def split_address(address: str, setting: str = "an address") -> tuple[str, int]:
+    """The host and the port. Raises a ValueError that names `setting`."""
     host, _, port = address.strip().rpartition(":")
     if not host or not port.isdecimal() or int(port) > 65535:
         raise ValueError(f"{setting} must be HOST:PORT, not {address!r}")

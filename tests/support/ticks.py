@@ -67,7 +67,7 @@ def fingerprint(engine):
             else b"",
             messages.estimate(asset, 0, False).SerializeToString(),
             asset.history().tobytes(),
-            asset.group.feeds[asset.slot].tobytes() + asset.group.patterns[asset.slot].tobytes(),
+            asset.group.feeds[asset.slot].tobytes() + asset.group.clocks[asset.slot].tobytes(),
             asset.suspects,
             asset.params,
             asset.versions,

@@ -38,6 +38,7 @@ def _correlation_time(chains: Floats) -> float:
 
 
 def effective_size(draws: Floats) -> float:
+    """How many independent draws these are worth. `draws` is chain by draw."""
     return draws.size / _correlation_time(_halves(draws))
 
 

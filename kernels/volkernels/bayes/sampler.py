@@ -40,6 +40,8 @@ _KEPT_PATH_VALUES = 20_000_000
 
 
 class Draw(NamedTuple):
+    """One state of a chain, in the unbounded space."""
+
     point: Floats
     log_posterior: float
     path: Floats | None
@@ -47,6 +49,8 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
+    """The chains' draws, and how far they can be trusted."""
+
     draws: dict[str, Floats]
     """Chain by draw, of the parameters that are not fixed."""
     volatility: Floats

@@ -106,4 +106,5 @@ def run_filter(
 def filter_series(
     model: Model, params: Params, returns: Floats, key: int, design: Floats | None = None
 ) -> Records:
+    """An estimate for each return, by the model's own filter, with none of the daemon's rules."""
     return run_filter(model, params, returns, key, design)[1]

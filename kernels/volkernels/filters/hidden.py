@@ -22,6 +22,7 @@ CARRIED = 4
 
 
 def matrices(dynamics: Dynamics) -> Floats:
+    """The dynamics of the factors that the grid does not hold, as one array for the kernels."""
     transition, loading, *noises = dynamics
     return np.array(
         [

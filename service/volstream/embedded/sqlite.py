@@ -37,6 +37,8 @@ Result = TypeVar("Result")
 
 
 class LogRecord(NamedTuple):
+    """One call of `Publish`, with the fields of a Kafka record."""
+
     offset: int
     timestamp: int
     value: bytes
@@ -98,6 +100,8 @@ class _Database:
 
 
 class Log(_Database):
+    """The input of a daemon without Kafka."""
+
     def __init__(self, directory: Path) -> None:
         super().__init__(directory / LOG_FILE, _LOG_TABLES.format(identity=uuid.uuid4()))
         identity, first, end = self._db.execute("SELECT * FROM bounds").fetchone()
@@ -142,6 +146,8 @@ class Log(_Database):
 
 
 class State(_Database):
+    """Snapshots, the journal, baskets and rejected records."""
+
     def __init__(self, directory: Path) -> None:
         super().__init__(directory / STATE_FILE, _STATE_TABLES)
 

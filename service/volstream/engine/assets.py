@@ -49,6 +49,8 @@ class Profile(Struct, frozen=True):
     """Pinned by the settings."""
     is_fitted: bool | None = None
     """Whether a fit or an operator has given the model's parameters. None in formats 1 and 2."""
+    timetable: str = ""
+    """The name of its calendar and zone."""
 
 
 @dataclass(slots=True, eq=False)
@@ -175,6 +177,8 @@ class Asset:
     def admit(self, tick: Tick) -> float:
         """Gives the tick's log return. Raises a Refusal if it does not come in order."""
         time, last = tick.time, self.last_time
+        if tick.is_price and tick.value <= 0:
+            raise Refusal("bad_price", f"a price must be positive, not {tick.value}")
         if time is not None:
             if last is not None:
                 if time <= last:
@@ -195,6 +199,7 @@ class Asset:
         """Bring the flags up to date, after a change that was no tick."""
         has_typical_values = self.has_free_parameters and not self.profile.is_fitted
         self.latest["awaits_fit"] = self.group.has_refits and has_typical_values
+        self.latest["periods_per_year"] = self.rule.periods_per_year
         self.group.review(np.array([self.slot]))
 
     def load_parameters(self) -> None:

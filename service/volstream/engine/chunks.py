@@ -23,6 +23,7 @@ def pack(points: Records) -> bytes:
 
 
 def unpack(packed: bytes, dtype: np.dtype[Any]) -> Records:
+    """The inverse of `pack`."""
     planes = np.frombuffer(bytes(cramjam.lz4.decompress_block(packed)), np.uint8).reshape(dtype.itemsize, -1)
     raw = planes.T.copy()
     times = raw[:, :8].view("<i8")

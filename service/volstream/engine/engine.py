@@ -14,6 +14,7 @@ from volkernels.forecast.predict import predict
 from volkernels.models.base import Model, Params
 from volkernels.simd.counter import generator, stream_key
 from volstream import limits
+from volstream.engine import timetables
 from volstream.engine.arrivals import Arrivals
 from volstream.engine.assets import Asset, Profile, Version
 from volstream.engine.group import Group
@@ -63,18 +64,30 @@ class Engine:
         self.rules = AssetRules(settings)
         self.assets: dict[str, Asset] = {}
         self.slots = SlotCache(self.assets)
-        self.groups: dict[str, Group] = {}
-        """By the name of their model."""
+        self.groups: dict[tuple[str, str], Group] = {}
+        """By the names of their model and their timetable."""
+        self.timetables = {rule.timetable: timetables.installed(rule.timetable) for rule in self.rules.all()}
+        self.unsaved_timetables = set(filter(None, self.timetables))
         self.generations = 0
         """How many assets have ever been created or reset here."""
         self.unsaved: set[str] = set()
         """Assets changed or deleted since a snapshot last took this set."""
 
-    def group(self, model: Model) -> Group:
-        """The model's group, which is made if there is none."""
-        if model.name not in self.groups:
-            self.groups[model.name] = Group(model, self.settings)
-        return self.groups[model.name]
+    def group(self, model: Model, timetable: str) -> Group:
+        """The one for this model and the timetable of this name. It is made if there is none."""
+        if (key := (model.name, timetable)) not in self.groups:
+            self.groups[key] = Group(model, self.timetables[timetable], self.settings)
+        return self.groups[key]
+
+    def update_timetables(self) -> None:
+        """Put the installed calendars and zones in the place of stored ones that differ."""
+        for name in {rule.timetable for rule in self.rules.all()}:
+            installed = timetables.installed(name)
+            if not all(map(np.array_equal, installed, self.timetables[name])):
+                self.timetables[name] = installed
+                self.unsaved_timetables.add(name)
+        for (_, name), group in self.groups.items():
+            group.timetable = self.timetables[name]
 
     def everything(self) -> Outcome:
         """An outcome in which every asset is new, for those who have not heard of them yet."""
@@ -123,7 +136,14 @@ class Engine:
         model, known = model or rule.model, pinned | rule.fixed
         self.generations += 1
         profile = Profile(
-            model.name, self.generations, 0, model.typical() | known, tuple(pinned), rule.fixed, False
+            model.name,
+            self.generations,
+            0,
+            model.typical() | known,
+            tuple(pinned),
+            rule.fixed,
+            False,
+            rule.timetable,
         )
         asset = self.add(name, model, profile)
         asset.state["learns_scale"] = "sigma" not in known
@@ -133,7 +153,7 @@ class Engine:
 
     def add(self, name: str, model: Model, profile: Profile) -> Asset:
         """Make an asset that has seen nothing."""
-        group = self.group(model)
+        group = self.group(model, profile.timetable)
         slot = group.add(name, stream_key(self.settings.seed, name))
         self.assets[name] = asset = Asset(name, group, slot, self.rules.for_asset(name), profile)
         asset.load_parameters()
@@ -195,10 +215,7 @@ class Engine:
         given = params | asset.profile.configured
         learns_scale = bool(asset.state["learns_scale"]) and "sigma" not in (*given, *asset.pinned)
         merged = asset.params_for(model) | given
-        if model.name != asset.group.model.name:
-            group = self.group(model)
-            asset.group, asset.slot = group, group.take_over(asset.group, asset.slot)
-            self.slots.forget()
+        self._move(asset, model)
         params = {name: merged[name] for name in model.names}
         asset.profile = replace(
             asset.profile, model=model.name, version=number, params=params, is_fitted=is_fitted
@@ -206,26 +223,38 @@ class Engine:
         asset.refilter(learns_scale=learns_scale)
         self.unsaved.add(asset.name)
 
+    def _move(self, asset: Asset, model: Model) -> None:
+        """To the group of this model and of its profile's timetable. Its filter must then run again."""
+        if (group := self.group(model, asset.profile.timetable)) is not asset.group:
+            asset.group, asset.slot = group, group.take_over(asset.group, asset.slot)
+            self.slots.forget()
+
     def outdated(self) -> list[Asset]:
-        """The restored assets to which the settings now give another model, or other pinned values."""
+        """The restored assets to which the settings now give another model, timetable or pinned values."""
         return [
             asset
             for asset in self.assets.values()
-            if not asset.rule.allows(asset.group.model) or asset.profile.configured != asset.rule.fixed
+            if not asset.rule.allows(asset.group.model)
+            or (asset.profile.configured, asset.profile.timetable) != (asset.rule.fixed, asset.rule.timetable)
         ]
 
     def follow_settings(self, asset: Asset) -> Outcome:
         """Bring an outdated asset in line. Under another model it is unfitted, with typical parameters."""
-        model, former = asset.rule.model, asset.profile.model
-        pinned = tuple(name for name in asset.profile.pinned if name in model.names)
-        asset.profile = replace(asset.profile, configured=asset.rule.fixed, pinned=pinned)
-        if model.name == former:
+        rule, former = asset.rule, asset.profile
+        asset.profile = replace(former, timetable=rule.timetable)
+        if rule.allows(asset.group.model) and former.configured == rule.fixed:
+            is_fitted = bool(former.is_fitted)
+            self._put_in_force(asset, asset.group.model, {}, former.version, is_fitted=is_fitted)
+            return Outcome.of_change(asset)
+        pinned = tuple(name for name in former.pinned if name in rule.model.names)
+        asset.profile = replace(asset.profile, configured=rule.fixed, pinned=pinned)
+        if rule.model.name == former.model:
             self.change(asset, {})
         else:
-            self._put_in_force(asset, model, {}, 0, is_fitted=False)
+            self._put_in_force(asset, rule.model, {}, 0, is_fitted=False)
         asset.latest["refit_at"] = 0
         outcome = Outcome.of_change(asset)
-        outcome.former_model = former
+        outcome.former_model = former.model
         return outcome
 
     def mark_silent(self, now: float) -> Outcome:
@@ -242,5 +271,8 @@ def compile_kernels(model: Model) -> Engine:
     engine.apply([Tick("A", 0, 1.0, False, 0)], 0.0)
     asset = engine.assets["A"]
     asset.review()
+    engine.apply([Tick("A", 10**9, 1.0, False, 0)], 0.0)
+    asset.outlook(2)
+    engine.mark_silent(1e9)
     predict(model, asset.params, asset.particles(), asset.outlook(1), generator(0)).cdf(np.ones(1))
     return engine

@@ -1,10 +1,13 @@
-"""The numbers of all assets with the same model, as rows of a few arrays."""
+"""The numbers of all assets with the same model and timetable, as rows of a few arrays."""
 
 import math
 
 import numpy as np
 
 from volkernels.arrays import Floats, Ints, Records, with_rows
+from volkernels.clock import schedule, sizes
+from volkernels.clock.state import CLOCK
+from volkernels.clock.timetable import Timetable, zone_offset
 from volkernels.filters import feed, outliers
 from volkernels.filters.bank import FilterBank, regress
 from volkernels.forecast.predict import Outlook
@@ -20,16 +23,16 @@ _SILENT_GAPS = 5
 class Group:
     """Holds one row, its slot, for each asset of one model, so that a batch of ticks is a few compiled calls.
 
-    `bank` has the filters, `feeds` and `patterns` what prepares their returns, `latest` what is served, and
+    `bank` has the filters, `feeds` and `clocks` what prepares their returns, `latest` what is served, and
     `history` the recent ticks.
     """
 
-    def __init__(self, model: Model, settings: Settings) -> None:
-        self.model, self.bank = model, FilterBank(model)
+    def __init__(self, model: Model, timetable: Timetable, settings: Settings) -> None:
+        self.model, self.timetable, self.bank = model, timetable, FilterBank(model)
         self.history = history.History(settings.window, history.point_type(history.extra_fields(model)))
         self.latest: Records = np.zeros(1, latest.LATEST)
         self.feeds: Records = np.zeros(1, feed.FEED)
-        self.patterns: Records = np.zeros((1, *feed.PATTERN_SHAPE))
+        self.clocks: Records = np.zeros(1, CLOCK)
         self.regressor_memories: Records = np.zeros((1, len(model.regressors.carried) + 2))
         self.names: list[str] = []
         """By slot. A free slot keeps the name that it last had."""
@@ -57,29 +60,33 @@ class Group:
         if (size := len(self.bank.states)) > len(self.latest):
             self.latest = with_rows(self.latest, size)
             self.feeds = with_rows(self.feeds, size)
-            self.patterns = with_rows(self.patterns, size)
+            self.clocks = with_rows(self.clocks, size)
             self.regressor_memories = with_rows(self.regressor_memories, size)
             self._coefficients = with_rows(self._coefficients, size)
 
     def remove(self, slot: int) -> None:
         """Free a slot."""
-        for rows in (self.latest, self.feeds, self.patterns, self.regressor_memories):
+        for rows in (self.latest, self.feeds, self.clocks, self.regressor_memories):
             rows[slot] = 0
         self.history.clear(slot)
         self._free.append(slot)
 
     def take_over(self, source: "Group", source_slot: int) -> int:
-        """Move an asset's rows here from another model's group. Gives its slot; its filter must run again."""
+        """Move an asset's rows here from another group. Gives its slot; its filter must run again."""
         slot = self.add(source.names[source_slot], 0)
         for ours, theirs in zip(self._portable_rows(), source._portable_rows(), strict=True):
             ours[slot] = theirs[source_slot]
+        clock = self.clocks[slot]
+        if source.timetable is not self.timetable:  # what it has learned stays at the same hours
+            time = clock["last_time"]
+            clock["shift"] += zone_offset(source.timetable, time) - zone_offset(self.timetable, time)
         self.history.copy_from(slot, source.history, source_slot)
         source.remove(source_slot)
         return slot
 
     def _portable_rows(self) -> tuple[Records, ...]:
         """Those that every model has alike."""
-        return self.bank.states, self.latest, self.feeds, self.patterns
+        return self.bank.states, self.latest, self.feeds, self.clocks
 
     def set_parameters(self, slot: int, params: Params, *, free_scale: bool) -> None:
         """The slot's filter starts again at its next tick.
@@ -102,13 +109,13 @@ class Group:
         """Apply a batch. Gives its rows, an estimate for each, and the slots that it touched."""
         rows = arrivals.rows()
         slots, ticks = rows["slot"].copy(), np.empty(len(rows), feed.TICK)
-        self._prepare.call(self.feeds, self.patterns, rows, self._feed_rules, ticks)
+        self._prepare.call(self.feeds, self.clocks, self.timetable, rows, self._feed_rules, ticks)
         carried = self._regress(arrivals, rows, ticks) if self.model.regressors.terms else None
         estimates = self.bank.advance(slots, ticks, self.outlier_rules)
         self.history.append(slots, self.history.points(self.model, rows, ticks, estimates, carried))
         touched = np.empty(len(rows), np.int64)
         found = self._post.call(
-            self.latest, self.bank.states, self.feeds, rows, ticks, estimates, now, touched
+            self.latest, self.bank.states, self.feeds, self.clocks, rows, ticks, estimates, now, touched
         )
         return rows, estimates, touched[:found]
 
@@ -134,26 +141,39 @@ class Group:
         """Bring these assets' flags up to date, after a change that was no tick."""
         latest.review(self.latest, self.bank.states, self.feeds, slots)
 
+    def coming_ticks(self, slot: int, count: int) -> tuple[Ints, Floats]:
+        """When an asset's next ticks are expected, in nanoseconds, and the size due for each."""
+        served, seconds, seasonals = self.latest[slot], np.empty(count), np.ones(count)
+        times = np.full(count, served["next_time"])
+        if count > 1 and self.clocks["gap"][slot]:
+            sizes.look_ahead(self.clocks, slot, self.timetable, seconds, seasonals)
+            times = np.round(np.minimum(seconds, 9e9) * 1e6).astype(np.int64) * 1000
+        if not self._feed_rules.daily_pattern:
+            seasonals[:] = 1
+        seasonals[0] = served["next_seasonal"]
+        return times, seasonals
+
     def outlook(self, slot: int, horizon: int) -> Outlook:
         """What the clock and the regressors say of an asset's next `horizon` ticks."""
-        regressors, served = self.model.regressors, self.latest[slot]
-        times, (seasonals, shifts, scales) = np.full(horizon, served["next_time"]), Outlook.plain(horizon)
-        if horizon > 1 and self.feeds["gaps"][slot]:
-            feed.look_ahead(self.feeds, self.patterns, slot, self._feed_rules, times, seasonals)
-        seasonals[0] = served["next_seasonal"]
+        regressors, (times, seasonals) = self.model.regressors, self.coming_ticks(slot, horizon)
+        _, shifts, scales = Outlook.plain(horizon)
         if regressors:
             carried = regressors.ahead(self.regressor_memories[slot, :-2], horizon)
             shifts, scales = regressors.effects(self._coefficients[slot], regressors.design(times, carried))
         return Outlook(seasonals, shifts, scales)
 
     def mark_silent(self, now: float, least_seconds: float) -> Ints:
-        """Flag assets that have been quiet that long, and for five times their usual gap.
+        """Flag assets that have been quiet that long, and for five of their usual gaps, in open hours.
 
         Gives their slots.
         """
         slots = self.occupied()
-        silence, flags = now - self.latest["heard"][slots], self.latest["flags"][slots]
-        quiet = (silence > least_seconds) & (flags & health.SILENT == 0) & (self.latest["count"][slots] > 0)
-        silent = slots[quiet & (silence > _SILENT_GAPS * self.feeds["usual_gap"][slots])]
+        heard, flags = self.latest["heard"][slots], self.latest["flags"][slots]
+        allowed = np.maximum(least_seconds, _SILENT_GAPS * self.clocks["gap"][slots])
+        quiet = (now - heard > allowed) & (flags & health.SILENT == 0) & (self.latest["count"][slots] > 0)
+        slots, missed = slots[quiet], np.empty(quiet.sum())
+        if len(slots):
+            schedule.measure_silence(self.clocks, self.timetable, slots, heard[quiet], now, missed)
+        silent = slots[missed > allowed[quiet]]
         self.latest["flags"][silent] |= health.SILENT
         return np.asarray(silent)

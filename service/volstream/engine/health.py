@@ -15,11 +15,13 @@ ADAPTED_AFTER = 50
 _LARGEST_CALIBRATION = 4.0
 _FAILED_REFITS = 3
 _RETRACTION_SHOWN = 100
+_YEAR_TOLERANCE = 1.5
 
 # Flags are stored, so each keeps its bit.
 WARMING, SILENT, FLAT, DEGENERATE, MISCALIBRATED, REFITS_FAILING = (1 << bit for bit in range(6))
 SPLIT, SUSPECT, RETRACTED, NEW_LEVEL, PRICES, UNFITTED = (1 << bit for bit in range(6, 12))
-_REMARKS = RETRACTED | UNFITTED
+WRONG_YEAR = 1 << 12
+_REMARKS = RETRACTED | UNFITTED | WRONG_YEAR
 """The flags that leave an asset live."""
 WARNINGS = {
     WARMING: f"warming_up: fewer than {WARM_UP} returns so far",
@@ -34,6 +36,7 @@ WARNINGS = {
     NEW_LEVEL: "new_level: the returns have changed scale, and the filter is learning the new one",
     PRICES: "prices: the returns look like prices; send them in the field price",
     UNFITTED: "unfitted: a fit is due, and until it is adopted the parameters are typical ones",
+    WRONG_YEAR: "periods_per_year: the ticks' times contradict it, so annualised_volatility is wrong",
 }
 CODES = {text.partition(":")[0]: flag for flag, text in WARNINGS.items()}
 
@@ -73,6 +76,10 @@ def warnings(flags: int) -> list[str]:
 def assess(state: Record, feed: Record, latest: Record) -> int:
     """The flags of an asset that has just been heard from."""
     only_prices = feed.price_run == feed.returns >= 3 and feed.previous > 0.5
+    periods = 0.0
+    if latest.fewest_periods:  # the setting over the nearest count that the clock allows
+        nearest = min(max(latest.periods_per_year, latest.fewest_periods), latest.most_periods)
+        periods = latest.periods_per_year / nearest
     return int(
         WARMING * (state.scored < WARM_UP)
         | UNFITTED * (latest.awaits_fit != 0 and state.scored >= WARM_UP)
@@ -84,4 +91,5 @@ def assess(state: Record, feed: Record, latest: Record) -> int:
         | RETRACTED * (0 < latest.retracted_at > state.count - _RETRACTION_SHOWN)
         | NEW_LEVEL * (state.level_since > 0 and state.learned < ADAPTED_AFTER)
         | PRICES * (only_prices or feed.price_run >= 10)
+        | WRONG_YEAR * (periods > _YEAR_TOLERANCE or 0 < periods < 1 / _YEAR_TOLERANCE)
     )

@@ -15,7 +15,7 @@ from volstream.engine.inputs import BAR_FIELDS
 _POINT = [
     ("time", "<i8"),
     ("return", "<f4"),
-    ("used", "<f4"),  # the return as the feed's rules passed it on
+    ("used", "<f4"),  # the return as the feed's rules passed it on, with the clock's size still in it
     ("volatility", "<f4"),
     ("next_volatility", "<f4"),
     ("log_score", "<f4"),
@@ -27,6 +27,7 @@ _POINT = [
 POINT = np.dtype(_POINT)
 BAND_UNIT = 1e-3
 _GROWTH = 64
+_SIZE_STEPS = 1024  # the log of the clock's size is rounded, so that it compresses
 
 
 def carried_field(column: str) -> str:
@@ -37,7 +38,7 @@ def carried_field(column: str) -> str:
 def extra_fields(model: Model) -> tuple[str, ...]:
     """The fields of the model's points, after those that all formats have had."""
     jumps = ("jump_probability",) if model.has_jumps else ()
-    return (*jumps, *map(carried_field, model.regressors.carried), *BAR_FIELDS)
+    return (*jumps, *map(carried_field, model.regressors.carried), "log_size", *BAR_FIELDS)
 
 
 @functools.cache
@@ -60,7 +61,13 @@ def converted(rows: Records, dtype: np.dtype[Any]) -> Records:
 def _fill(arrivals: Records, ticks: Records, estimates: Records, rows: Records) -> None:
     for k in range(len(rows)):
         row, estimate = rows[k], estimates[k]
-        row["time"], row["return"], row["used"] = arrivals[k].time, arrivals[k]["return"], ticks[k].used
+        size = ticks[k].seasonal
+        row["time"], row["return"], row["used"] = (
+            arrivals[k].time,
+            arrivals[k]["return"],
+            size * ticks[k].used,
+        )
+        row.log_size = round(np.log(size) * _SIZE_STEPS) / _SIZE_STEPS if size != 1 else 0.0
         row.volatility, row.next_volatility = (
             min(estimate.volatility, 3e38),
             min(estimate.next_volatility, 3e38),

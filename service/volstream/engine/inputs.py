@@ -15,6 +15,8 @@ class Bar(Struct, frozen=True, gc=False):
 
     range: float = 0.0
     """log(high / low)."""
+    realised_variance: float = 0.0
+    """Of the log return, from the prices within the period."""
 
 
 BAR_FIELDS = Bar.__struct_fields__
@@ -27,7 +29,7 @@ class Tick(Struct, gc=False):
     time: int | None
     """Nanoseconds since the epoch."""
     value: float
-    """A finite return, NaN for a missing one, or a positive price."""
+    """A finite return, NaN for a missing one, or a finite price."""
     is_price: bool
     arrival: int
     """The record's timestamp in nanoseconds, which a replay sees again."""
@@ -36,6 +38,8 @@ class Tick(Struct, gc=False):
     bar: Bar | None = None
     regressors: dict[str, float | None] | None = None
     """The user's own values, which explain the next return."""
+    extremes: tuple[float, float] | None = None
+    """The low and the high, as prices, for sampling into longer bars."""
 
 
 class Refusal(Exception):

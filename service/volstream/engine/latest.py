@@ -3,6 +3,7 @@
 import numpy as np
 
 from volkernels.arrays import Ints, Record, Records
+from volkernels.clock import pace
 from volkernels.filters import outliers
 from volkernels.jit import kernel
 from volstream.engine import health
@@ -15,6 +16,7 @@ LATEST = np.dtype(
         ("time", "<i8"),
         ("sequence", "<i8"),
         ("flags", "<i8"),
+        ("yearly_factor", "<f8"),  # from the latest volatility to a year's, by the clock; 0 if unknown
         ("ess", "<f8"),
         ("heard", "<f8"),  # seconds since the epoch when the latest tick was applied
         ("seasonal", "<f8"),  # the clock's factor on the latest return, and on the next
@@ -25,10 +27,10 @@ LATEST = np.dtype(
         ("surprised_at", "<i8"),  # scored ticks at the latest return that the model found hard to explain
         ("retracted_at", "<i8"),  # the count of the latest tick at which a suspect was retracted
         ("failed_refits", "<i8"),  # in a row
-        (
-            "awaits_fit",
-            "<i8",
-        ),  # whether refits are on, and parameters that they would estimate are typical ones
+        ("awaits_fit", "<i8"),  # whether refits are on, and have not yet replaced the typical parameters
+        ("periods_per_year", "<f8"),  # as the settings give them, and the bounds that the clock sets
+        ("fewest_periods", "<f8"),
+        ("most_periods", "<f8"),
     ]
 )
 _WORRYING_TAIL = 1e-5
@@ -46,6 +48,7 @@ def post(
     rows: Records,
     states: Records,
     feeds: Records,
+    clocks: Records,
     arrivals: Records,
     ticks: Records,
     estimates: Records,
@@ -69,6 +72,8 @@ def post(
         if estimate.count == state.count:  # the asset's last tick in the batch
             _copy_estimate(row, estimate)
             row.seasonal, row.next_seasonal, row.next_time = tick.seasonal, tick.next_seasonal, tick.next_time
+            row.yearly_factor = clocks[slot].yearly_size / tick.seasonal
+            row.fewest_periods, row.most_periods = pace.periods_in_a_year(clocks[slot])
             row.time, row.heard = arrivals[k].time, now
             row["flags"] = health.assess(state, feeds[slot], row)
             touched[found] = slot

@@ -9,7 +9,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from volkernels.arrays import Records
+from volkernels.arrays import Record, Records
+from volkernels.clock import state
 from volstream.engine.assets import Profile, Version
 from volstream.engine.chunks import pack
 from volstream.engine.history import converted
@@ -45,6 +46,40 @@ def rows_from_format_2(packed: bytes, wanted: Sequence[np.dtype[Any]]) -> bytes:
         parts.append(converted(row, dtype).tobytes())
         start += layout.itemsize
     return b"".join([*parts, packed[start:]])
+
+
+def clock_from_format_2(rows: bytes, pattern: bytes, clock: Record) -> None:
+    """Fill in a clock. The feed's row held one break, and the pattern a size less 1 for each half hour."""
+    feed = np.frombuffer(rows, _FEED_ROW, 1, _FILTER_ROW.itemsize + _LATEST_ROW.itemsize)[0]
+    latest = np.frombuffer(rows, _LATEST_ROW, 1, _FILTER_ROW.itemsize)[0]
+    if not feed["gaps"]:
+        return
+    clock["ticks"], clock["gap"], clock["regularity"] = feed["gaps"], feed["usual_gap"], 0.8
+    clock["first_time"] = clock["opened_at"] = feed["first_time"]
+    clock["last_time"], clock["weekdays"] = feed["last_time"], 0b1111111 if feed["weekends"] else 0b11111
+    clock["next_time"], clock["next_size"] = latest["next_time"] / 1e9, latest["next_seasonal"]
+    if not pattern:
+        return
+    excess, days = np.frombuffer(pattern).reshape(2, -1)
+    clock["level"] = clock["recent_level"] = feed["slow_size"]
+    clock["returns"], clock["slot_mean"], clock["contrast"] = feed["returns"], 1.0, 1.0
+    slots_each = state.DAY_SLOTS // (len(excess) - 1)
+    clock["slot_size"][: state.DAY_SLOTS] = np.repeat(np.maximum(1 + excess[:-1], 0.1), slots_each)
+    clock["slot_days"][: state.DAY_SLOTS] = np.repeat(np.ceil(days[:-1]), slots_each)
+    if feed["closing"] != feed["opening"]:
+        clock["breaks"], clock["streak"][0], clock["closes"][0] = 1, 2, feed["closing"]
+        clock["length"][0] = (feed["opening"] - feed["closing"]) % state.DAY
+        clock["samples"][0], clock["squares"][0] = days[-1], days[-1] * (1 + excess[-1]) ** 2
+
+
+def points_as(points: Records, dtype: np.dtype[Any]) -> Records:
+    """Stored points in today's type. Those with no `log_size` held `used` with the size taken out."""
+    new = converted(points, dtype)
+    if "log_size" not in (points.dtype.names or ()):
+        is_known = points["return"] * points["used"].astype(float) > 0
+        new["log_size"][is_known] = np.log(points["return"][is_known] / points["used"][is_known])
+        new["used"][is_known] = points["return"][is_known]
+    return new
 
 
 def chunk_from_format_1(plain: bytes, size: int, dtype: np.dtype[Any]) -> bytes:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from volkernels.models import get_model
 from volkernels.models.base import Model, Params
+from volstream.engine import timetables
 from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, LINEAR_MODEL, Settings
 
 
@@ -32,6 +33,8 @@ class Rule(NamedTuple):
     periods_per_year: float
     is_default: bool = False
     """Whether nothing in the settings chose the model."""
+    timetable: str = ""
+    """The name of its calendar and zone."""
 
     def allows(self, model: Model) -> bool:
         """Whether an asset may run on this model. Under the default, it may have the linear one."""
@@ -45,25 +48,48 @@ class Rule(NamedTuple):
         return None
 
 
+def _timetable(calendar: str | None, timezone: str | None) -> str:
+    name = timetables.name_of(calendar or "", timezone or "")
+    timetables.installed(name)
+    return name
+
+
 class AssetRules:
-    """Finds each asset's rule. Making it checks the settings' models and pinned values."""
+    """Finds each asset's rule. Making it checks the settings' models, pinned values, calendars and zones."""
 
     def __init__(self, settings: Settings) -> None:
         chosen = settings.model or _first_with(settings.fix, (DEFAULT_MODEL, LINEAR_MODEL))
         model = get_model(chosen or DAEMON_MODEL)
-        self._default = Rule(model, model.check_some(settings.fix), settings.periods_per_year, not chosen)
+        self._default = default = Rule(
+            model=model,
+            fixed=model.check_some(settings.fix),
+            periods_per_year=settings.periods_per_year,
+            is_default=not chosen,
+            timetable=_timetable(settings.calendar, settings.timezone),
+        )
         self._by_pattern: list[tuple[str, Rule]] = []
         for given in settings.assets:
             name = given.model or chosen or _first_with(given.fix or {}, (LINEAR_MODEL,))
             model = get_model(name or DAEMON_MODEL)
             inherited = {name: value for name, value in settings.fix.items() if name in model.names}
-            fixed = model.check_some(inherited if given.fix is None else given.fix)
-            periods = given.periods_per_year or settings.periods_per_year
-            self._by_pattern.append((given.pattern, Rule(model, fixed, periods, not name)))
+            has_own_hours = given.calendar is not None or given.timezone is not None
+            rule = Rule(
+                model=model,
+                fixed=model.check_some(inherited if given.fix is None else given.fix),
+                periods_per_year=given.periods_per_year or settings.periods_per_year,
+                is_default=not name,
+                timetable=_timetable(given.calendar, given.timezone) if has_own_hours else default.timetable,
+            )
+            self._by_pattern.append((given.pattern, rule))
 
     def for_asset(self, name: str) -> Rule:
+        """That of the first pattern that matches."""
         return next((rule for pattern, rule in self._by_pattern if fnmatchcase(name, pattern)), self._default)
 
+    def all(self) -> list[Rule]:
+        """Every rule, the default first."""
+        return [self._default, *(rule for _, rule in self._by_pattern)]
+
     def models(self) -> list[Model]:
-        rules = [self._default, *(rule for _, rule in self._by_pattern)]
-        return list({rule.model.name: rule.model for rule in rules}.values())
+        """Those that some rule gives, each once."""
+        return list({rule.model.name: rule.model for rule in self.all()}.values())

@@ -3,6 +3,7 @@
     a/NAME          the asset: its filter, its latest estimate, and the ticks since the last multiple of STEP
     p/NAME          its profile and parameter versions
     h/CHUNK/NAME    ticks from CHUNK * CHUNK_TICKS on, rewritten every STEP ticks until it is full
+    t/NAME          a timetable
 
 The first two are MessagePack maps, and the last is what `chunks.pack` gives. Rows of numbers are laid out as
 their NumPy types define them, so a change to one of those types is a new stored format: see `migration`.
@@ -12,13 +13,14 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import cramjam
 import msgspec
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 
 from volkernels.arrays import Records, joined
 from volkernels.models import get_model
-from volstream.engine import history, migration
+from volstream.engine import history, migration, timetables
 from volstream.engine.assets import Asset, Profile, Suspect
 from volstream.engine.chunks import CHUNK_TICKS, pack, unpack
 from volstream.engine.engine import Engine
@@ -32,11 +34,14 @@ Write = tuple[bytes, bytes | None]
 
 
 class _Head(Struct):
+    """The record of an asset that every tick changes."""
+
     rows: bytes
     """Of the filter's state, the latest estimate and the feed, then the filter's location and scale."""
     log_weights: bytes
     hidden: bytes
-    pattern: bytes
+    clock: bytes = field(name="pattern")
+    """Compressed."""
     memory: bytes
     extra_fields: tuple[str, ...]
     """Of the history's points."""
@@ -98,6 +103,8 @@ class Capture:
         self.names, engine.unsaved = engine.unsaved, set()
         self.saved: dict[str, Saved | None] = {}
         """What the store will hold of each changed asset, once `writes` has run and been committed."""
+        self.timetables, engine.unsaved_timetables = engine.unsaved_timetables, set()
+        self._tables = {name: engine.timetables[name] for name in self.timetables}
         self._before = saved
         self._deleted = [name for name in self.names if name not in engine.assets]
         present = [engine.assets[name] for name in self.names if name in engine.assets]
@@ -131,11 +138,8 @@ class Capture:
             filters.hidden_means[slots],
             filters.matrices[slots],
         )
-        memories, patterns = group.regressor_memories[slots], group.patterns[slots]
-        has_pattern, extra_fields = (
-            np.asarray(patterns.any(axis=(1, 2))).tolist(),
-            history.extra_fields(group.model),
-        )
+        memories, clocks = group.regressor_memories[slots], _bytes(group.clocks)[slots]
+        extra_fields = history.extra_fields(group.model)
         chunked, tail_sizes = counts // STEP * STEP, (counts % STEP).tolist()
         tails = group.history.gather(np.repeat(slots, STEP), (chunked[:, None] + np.arange(STEP)).ravel())
         details = []
@@ -162,7 +166,7 @@ class Capture:
                     rows[k].tobytes(),
                     log_weights[k, : sizes[k]].tobytes(),
                     hidden,
-                    patterns[k].tobytes() if has_pattern[k] else b"",
+                    bytes(cramjam.lz4.compress_block(clocks[k].tobytes(), store_size=True)),
                     memories[k].tobytes(),
                     extra_fields,
                     tails[k * STEP : k * STEP + tail_sizes[k]].tobytes(),
@@ -180,6 +184,9 @@ class Capture:
         return writes()
 
     def writes(self) -> Iterator[Write]:
+        """The records to put or delete."""
+        for name, table in self._tables.items():
+            yield f"t/{name}".encode(), timetables.encode(table)
         for name in self._deleted:
             self.saved[name] = None
             if name in self._before:
@@ -195,8 +202,6 @@ def _restore_filter(asset: Asset, head: _Head) -> None:
         part[slot], packed = packed[: part.shape[1]], packed[part.shape[1] :]
     filters, size = group.bank.rows, len(head.log_weights) // 4
     filters.log_weights[slot, :size] = np.frombuffer(head.log_weights, "<f4")
-    if head.pattern:
-        group.patterns[slot].flat = np.frombuffer(head.pattern)
     means = filters.hidden_means[slot, :, :size]
     cut = filters.matrices[slot].nbytes if len(means) else 0
     if (len(head.hidden), len(head.memory)) != (cut + means.nbytes, group.regressor_memories[slot].nbytes):
@@ -209,7 +214,16 @@ def _restore_filter(asset: Asset, head: _Head) -> None:
         means[:] = np.frombuffer(head.hidden[cut:], "<f4").reshape(means.shape)
 
 
+def restore_timetables(engine: Engine, records: Mapping[bytes, memoryview]) -> None:
+    """Put the stored ones in force. Call it before any asset is restored."""
+    for key, encoded in records.items():
+        if key.startswith(b"t/"):
+            engine.timetables[key[2:].decode()] = timetables.decode(encoded)
+            engine.unsaved_timetables.discard(key[2:].decode())
+
+
 def asset_names(records: Mapping[bytes, Any]) -> list[str]:
+    """Of the assets that these records hold."""
     return [key[2:].decode() for key in records if key.startswith(b"a/")]
 
 
@@ -230,7 +244,11 @@ def restore_asset(
     asset.last_time, asset.last_price = head.last_time, head.last_price
     if head_key in older:
         types = group.bank.states.dtype, group.latest.dtype, group.feeds.dtype
+        migration.clock_from_format_2(head.rows, head.clock, group.clocks[asset.slot])
         head.rows = migration.rows_from_format_2(head.rows, types)
+    else:
+        clock = bytes(cramjam.lz4.decompress_block(head.clock))
+        _bytes(group.clocks)[asset.slot] = np.frombuffer(clock, np.uint8)
     _restore_filter(asset, head)
     asset.review()
 
@@ -241,8 +259,8 @@ def restore_asset(
         if older.get(key) == 1:
             size = min(saved.chunked - number * CHUNK_TICKS, CHUNK_TICKS)
             chunk = migration.chunk_from_format_1(chunk, size, dtype)
-        chunks[number] = chunk if dtype == wanted else pack(history.converted(unpack(chunk, dtype), wanted))
-    unfinished = history.converted(np.frombuffer(head.tail, dtype), wanted)
+        chunks[number] = chunk if dtype == wanted else pack(migration.points_as(unpack(chunk, dtype), wanted))
+    unfinished = migration.points_as(np.frombuffer(head.tail, dtype), wanted)
     if saved.chunked % CHUNK_TICKS:
         unfinished = joined([unpack(chunks.pop(saved.chunked // CHUNK_TICKS), wanted), unfinished])
     group.history.load(asset.slot, chunks, asset.count, unfinished)

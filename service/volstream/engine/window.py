@@ -24,7 +24,7 @@ class Series(NamedTuple):
     design: Floats | None
     """A row of regressors for each return, and one for the next."""
     factors: Floats
-    """What each return was multiplied by, to bring it to the latest level."""
+    """What each return was multiplied by, to take out the clock's size and bring it to the latest level."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,11 @@ class Window:
 
     def series(self, model: Model) -> Series:
         """Retracted returns are missing, and those before a change of level are rescaled."""
-        returns, factors = verdicts.read(self.points["used"].astype(float), self.first_count, self.suspects)
+        sizes = np.exp(self.points["log_size"].astype(float))
+        returns, factors = verdicts.read(self.points["used"] / sizes, self.first_count, self.suspects)
         regressors = model.regressors
         if not regressors:
-            return Series(returns, None, factors)
+            return Series(returns, None, factors / sizes)
         carried = np.zeros((len(returns) + 1, len(regressors.carried)))
         for index, column in enumerate(regressors.carried):
             carried[1:, index] = self.points[carried_field(column)]
@@ -51,7 +52,7 @@ class Window:
         if self.first_count > 1:  # its regressors came with a tick that has left the window
             returns[:1] = np.nan
         design = regressors.design(np.append(self.points["time"], self.next_time), carried)
-        return Series(returns, design, factors)
+        return Series(returns, design, factors / sizes)
 
     def ticks(self, model: Model, params: Params) -> Records:
         """The series as the filter takes it."""

@@ -83,8 +83,8 @@ def checked_tick(
     if is_price:
         if math.isnan(value):
             is_price = False
-        elif not 0 < value < math.inf:
-            raise Refusal("bad_price", f"a price must be positive and finite, not {value}")
+        elif math.isinf(value):  # whether it may be 0 or less is for the asset's rule to say
+            raise Refusal("bad_price", f"a price must be finite, not {value}")
     elif abs(value) > limits.LARGEST_RETURN:
         if math.isinf(value):
             raise Refusal("not_finite", f"the return is {value}")
@@ -103,7 +103,7 @@ def add_extras(
     log_range = own.pop("range", None) or 0.0
     # Vendors fill in a bar that had no trade with zeros or equal values. Such a bar has no range.
     if high and low and 0 < low < high < math.inf:
-        log_range = math.log(high) - math.log(low)
+        log_range, tick.extremes = math.log(high) - math.log(low), (low, high)
     tick.bar, tick.regressors = Bar(log_range) if log_range > 0 else None, own or None
 
 

@@ -54,6 +54,7 @@ def from_text(text: str) -> int:
 
 
 def to_text(nanos: int) -> str:
+    """RFC 3339, in UTC."""
     seconds, fraction = divmod(nanos, 10**9)
     whole = (_EPOCH + timedelta(seconds=seconds)).strftime("%Y-%m-%dT%H:%M:%S")
     return f"{whole}.{fraction:09d}".rstrip("0") + "Z" if fraction else whole + "Z"

@@ -23,6 +23,7 @@ _CLOSE_SECONDS = 2.0
 
 
 def describe(error: BaseException) -> str:
+    """An error's kind and text, for a log."""
     text = str(error)
     return text if type(error).__name__ in text else f"{type(error).__name__}: {text}".rstrip(": ")
 

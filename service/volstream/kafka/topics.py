@@ -26,6 +26,8 @@ class TopicsMissing(Exception):
 
 
 class Topics(NamedTuple):
+    """The names of one group's topics."""
+
     input: str
     state: str
     control: str

@@ -59,7 +59,7 @@ class AssetQueries:
     ) -> pb.GetForecastResponse:
         """The distribution of the return summed over a horizon."""
         computers = self.context.computers
-        compute = computers.slow if request.horizon > 1 else computers.quick
+        compute = computers.slow if request.horizon > 1 or request.horizons else computers.quick
         estimate = self.context.local.estimate(shard.partition, asset)
         reply: pb.GetForecastResponse = await compute(forecast.prepare(request, asset, estimate))
         return reply

@@ -70,7 +70,7 @@ class Commands:
         pinned = tuple(dict.fromkeys(name for name in request.pinned if name in model.names))
         if "sigma" in pinned and "sigma" not in params and not asset.state["size"]:
             raise WrongState("sigma has no value yet to be pinned at")
-        if model.name not in shard.engine.groups:
+        if (model.name, asset.profile.timetable) not in shard.engine.groups:
             await self.context.computers.slow(lambda: compile_kernels(model))
         await shard.change([SetParameters(asset.name, params, pinned)])
         if (changed := shard.engine.assets.get(asset.name)) is None:

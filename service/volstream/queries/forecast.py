@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from volkernels.forecast.laws import Law
 from volkernels.forecast.predict import predict
 from volkernels.simd.counter import generator
 from volstream import limits
+from volstream.engine import horizons
 from volstream.engine.assets import Asset
 from volstream.errors import WrongState
 from volstream.v1.estimates_pb2 import Estimate
-from volstream.v1.service_pb2 import GetForecastRequest, GetForecastResponse
+from volstream.v1.service_pb2 import GetForecastRequest, GetForecastResponse, Term
 
 _QUANTILE_LEVELS, _RISK_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99), (0.01, 0.05)
 _GRID_SIZE = 101
@@ -38,7 +40,10 @@ def prepare(
     request: GetForecastRequest, asset: Asset, estimate: Estimate
 ) -> Callable[[], GetForecastResponse]:
     """Checks the request and copies the asset's state. The result may be called on any thread."""
-    horizon = check_horizon(request.horizon)
+    if request.horizons and request.horizon:
+        raise ValueError("give horizon or horizons, not both")
+    limits.check_count(len(request.horizons), limits.HORIZONS, "horizons")
+    names = list(request.horizons) or [str(check_horizon(request.horizon))]
     quantile_levels = _check_levels(request.quantile_levels or _QUANTILE_LEVELS, "quantile_levels")
     risk_levels = _check_levels(request.risk_levels or _RISK_LEVELS, "risk_levels")
     grid_size = request.grid_size if request.HasField("grid_size") else _GRID_SIZE
@@ -48,19 +53,33 @@ def prepare(
     if not asset.state["size"]:
         raise WrongState(f"{asset.name!r} has had no return other than 0, so its scale is unknown")
     model, params, particles = asset.group.model, asset.params, asset.particles()
-    outlook = asset.outlook(horizon)
-    rng = generator(int(asset.state["key"]), asset.count)
+    spans = [horizons.span(asset, name) for name in names]
+    outlooks = [asset.outlook(span.periods) for span in spans]
+    key, count = int(asset.state["key"]), asset.count
 
-    def compute() -> GetForecastResponse:
-        law = predict(model, params, particles, outlook, rng)
-        reply = GetForecastResponse(
-            estimate=estimate, horizon=horizon, mean=law.mean, standard_deviation=law.sd
-        )
+    def term(name: str, span: horizons.Span, law: Law) -> Term:
+        found = Term(name=name, horizon=span.periods, end_time_unix_nanos=span.end)
+        found.mean, found.standard_deviation = law.mean, law.sd
         for level in quantile_levels:
-            reply.quantiles.add(level=level, value=law.quantile(level))
+            found.quantiles.add(level=level, value=law.quantile(level))
         for level in risk_levels:
             value_at_risk, shortfall = law.risk(level)
-            reply.risks.add(level=level, value_at_risk=value_at_risk, expected_shortfall=shortfall)
+            found.risks.add(level=level, value_at_risk=value_at_risk, expected_shortfall=shortfall)
+        return found
+
+    def compute() -> GetForecastResponse:
+        laws = [predict(model, params, particles, outlook, generator(key, count)) for outlook in outlooks]
+        terms, law = list(map(term, names, spans, laws)), laws[0]
+        reply = GetForecastResponse(
+            estimate=estimate,
+            horizon=terms[0].horizon,
+            end_time_unix_nanos=terms[0].end_time_unix_nanos,
+            mean=law.mean,
+            standard_deviation=law.sd,
+            quantiles=terms[0].quantiles,
+            risks=terms[0].risks,
+            terms=terms if request.horizons else (),
+        )
         points = np.array(request.points)
         if grid_size and not len(points):
             points = np.linspace(law.quantile(0.001), law.quantile(0.999), grid_size)

@@ -21,7 +21,7 @@ _LEAST_COVERED = 0.8
 
 def estimate(asset: Asset, partition: int, is_split: bool) -> pb.Estimate:
     """What is served for an asset now."""
-    volatility, low, high, ahead, log_score, pit, jump, count, time, sequence, flags, *_ = (
+    volatility, low, high, ahead, log_score, pit, jump, count, time, sequence, flags, yearly_factor, *_ = (
         asset.group.latest.item(asset.slot)
     )
     if is_split:
@@ -37,6 +37,7 @@ def estimate(asset: Asset, partition: int, is_split: bool) -> pb.Estimate:
         volatility_high=high,
         next_volatility=ahead,
         annualised_volatility=volatility * math.sqrt(periods) if periods else None,
+        yearly_volatility=volatility * yearly_factor if yearly_factor else None,
         log_score=log_score if scored else None,
         pit=pit if scored else None,
         parameter_version=asset.profile.version,

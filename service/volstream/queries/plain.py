@@ -24,7 +24,7 @@ def to_plain(message: Message) -> dict[str, Any]:
             value = to_plain(value)
         elif name == "status":
             value = _STATUSES[value] if value < len(_STATUSES) else str(value)
-        elif name == "time_unix_nanos":
-            plain["time"] = to_text(value)
+        elif name.endswith("time_unix_nanos"):
+            plain[name.removesuffix("_unix_nanos")] = to_text(value)
         plain[name] = value
     return plain

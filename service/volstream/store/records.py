@@ -77,10 +77,12 @@ def _checksum(version: int, key: bytes, value: bytes | memoryview) -> int:
 
 
 def seal(key: bytes, value: bytes, version: int = FORMAT) -> bytes:
+    """The value as it is stored."""
     return _HEADER.pack(version, _checksum(version, key, value)) + value
 
 
 def unseal(key: bytes, sealed: bytes) -> memoryview:
+    """The inverse of `seal`. Raises DamagedState."""
     if not isinstance(sealed, bytes) or not isinstance(key, bytes) or len(sealed) < _HEADER.size:
         raise DamagedState(f"the record {key!r} is cut short")
     version, crc = _HEADER.unpack_from(sealed)
@@ -153,8 +155,9 @@ class Inventory:
 def whole_snapshot(engine: Engine, source: str, position: int) -> list[Write]:
     """All an engine's records, sealed and with their manifest, for a store that holds nothing else."""
     unsaved, engine.unsaved = engine.unsaved, set(engine.assets)
+    tables, engine.unsaved_timetables = engine.unsaved_timetables, set(filter(None, engine.timetables))
     writes = [(key, seal(key, value)) for key, value in Capture(engine, {}).writes() if value is not None]
-    engine.unsaved = unsaved
+    engine.unsaved, engine.unsaved_timetables = unsaved, tables
     checksum = sum(_crc(sealed) for _, sealed in writes)
     manifest = Manifest(source, position, None, engine.generations, len(writes), checksum)
     return [*writes, (MANIFEST, seal(MANIFEST, msgspec.msgpack.encode(manifest)))]

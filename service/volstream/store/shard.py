@@ -21,6 +21,7 @@ A restart
 """
 
 import asyncio
+import contextlib
 import time
 from bisect import bisect
 from collections import deque
@@ -38,7 +39,16 @@ from volstream.engine.engine import Engine, Outcome, compile_kernels
 from volstream.engine.inputs import Command, Tick
 from volstream.errors import Unavailable
 from volstream.feeds.decode import Record, Rejection, decode, reject_tick
-from volstream.store.records import Inventory, Manifest, Mark, Store, StoreLost, older_formats, seal
+from volstream.store.records import (
+    Inventory,
+    Manifest,
+    Mark,
+    NotCommitted,
+    Store,
+    StoreLost,
+    older_formats,
+    seal,
+)
 from volstream.timeslices import Pacer, give_way, has_callers
 
 _SLICE_BYTES = 6 * 1024
@@ -78,6 +88,7 @@ def _journal_key(number: int) -> bytes:
 
 
 def slices(records: Sequence[Record]) -> Iterator[Sequence[Record]]:
+    """Records in parts that each hold up the event loop only briefly."""
     starts, first = [0, *accumulate([len(record.value or b"") + 16 for record in records])], 0
     while first < len(records):
         end = bisect(starts, starts[first] + _SLICE_BYTES * (1 if has_callers() else _SLICES_WITHOUT_CALLERS))
@@ -144,6 +155,7 @@ class Shard:
         manifest = self._inventory.manifest
         self.position, self.last_record = manifest.position, manifest.last_record
         self.engine.generations = manifest.generations
+        snapshot.restore_timetables(self.engine, values)
         pacer = Pacer()
         for name in snapshot.asset_names(values):
             self._saved[name] = snapshot.restore_asset(self.engine, name, values, outdated)
@@ -169,6 +181,9 @@ class Shard:
             if self._replay_until is not None and self.position >= self._replay_until and not self._to_replay:
                 await self._apply_changed_settings()
                 self._replay_until = None
+        if self._has_unsaved_settings:  # or a replay would apply the next ticks under the former ones
+            with contextlib.suppress(NotCommitted):
+                await self.checkpoint(force=True)
         return batches
 
     async def ingest_slice(self, part: Sequence[Record]) -> list[Batch]:
@@ -208,6 +223,8 @@ class Shard:
         self._executed.append(number)
 
     async def _apply_changed_settings(self) -> None:
+        self.engine.update_timetables()
+        self._has_unsaved_settings |= bool(self.engine.unsaved_timetables)
         for asset in self.engine.outdated():
             self._has_unsaved_settings = True
             self._observer.changed(self, self.engine.follow_settings(asset))
@@ -262,11 +279,15 @@ class Shard:
             if not (force or self.engine.unsaved or self._executed or self.position != before.position):
                 self.saved_at = started
                 return False
-            names, pacer = set[str](), Pacer()
+            names, tables, pacer = set[str](), set[str](), Pacer()
             try:
                 async with self._ingesting:
                     capture = snapshot.Capture(self.engine, self._saved, in_steps=True)
-                    names, has_settings = capture.names, self._has_unsaved_settings
+                    names, tables, has_settings = (
+                        capture.names,
+                        capture.timetables,
+                        self._has_unsaved_settings,
+                    )
                     while capture.copy_more():
                         await pacer.step()
                     manifest = Manifest(
@@ -280,6 +301,7 @@ class Shard:
                 await self._commit(writes, rejections, manifest)
             except BaseException:
                 self.engine.unsaved |= names
+                self.engine.unsaved_timetables |= tables
                 raise
             for name, saved in capture.saved.items():
                 if saved is None:

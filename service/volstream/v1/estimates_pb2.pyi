@@ -71,6 +71,7 @@ class Estimate(_message.Message):
     WARNINGS_FIELD_NUMBER: _builtins.int
     PARTITION_FIELD_NUMBER: _builtins.int
     JUMP_PROBABILITY_FIELD_NUMBER: _builtins.int
+    YEARLY_VOLATILITY_FIELD_NUMBER: _builtins.int
     asset: _builtins.str
     status: Global___Status.ValueType
     count: _builtins.int
@@ -98,6 +99,10 @@ class Estimate(_message.Message):
     """The input partition that carries the asset."""
     jump_probability: _builtins.float
     """That the latest return was a jump. Set only by models with jumps."""
+    yearly_volatility: _builtins.float
+    """The volatility annualised from the clock: the standard deviation of a year's return at today's
+    level, with its nights and without the time of day. Set once the ticks' times span ten hours.
+    """
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Why the status is not live, or what else to know, as "code: explanation"."""
@@ -121,10 +126,11 @@ class Estimate(_message.Message):
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         partition: _builtins.int = ...,
         jump_probability: _builtins.float | None = ...,
+        yearly_volatility: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_pit", b"_pit", "annualised_volatility", b"annualised_volatility", "jump_probability", b"jump_probability", "log_score", b"log_score", "pit", b"pit"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_pit", b"_pit", "_yearly_volatility", b"_yearly_volatility", "annualised_volatility", b"annualised_volatility", "jump_probability", b"jump_probability", "log_score", b"log_score", "pit", b"pit", "yearly_volatility", b"yearly_volatility"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_pit", b"_pit", "annualised_volatility", b"annualised_volatility", "asset", b"asset", "count", b"count", "jump_probability", b"jump_probability", "log_score", b"log_score", "next_volatility", b"next_volatility", "parameter_version", b"parameter_version", "partition", b"partition", "pit", b"pit", "sequence", b"sequence", "status", b"status", "time_unix_nanos", b"time_unix_nanos", "volatility", b"volatility", "volatility_high", b"volatility_high", "volatility_low", b"volatility_low", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_pit", b"_pit", "_yearly_volatility", b"_yearly_volatility", "annualised_volatility", b"annualised_volatility", "asset", b"asset", "count", b"count", "jump_probability", b"jump_probability", "log_score", b"log_score", "next_volatility", b"next_volatility", "parameter_version", b"parameter_version", "partition", b"partition", "pit", b"pit", "sequence", b"sequence", "status", b"status", "time_unix_nanos", b"time_unix_nanos", "volatility", b"volatility", "volatility_high", b"volatility_high", "volatility_low", b"volatility_low", "warnings", b"warnings", "yearly_volatility", b"yearly_volatility"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__annualised_volatility: _TypeAlias = _typing.Literal["annualised_volatility"]  # noqa: Y015
     _WhichOneofArgType__annualised_volatility: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility"]  # noqa: Y015
@@ -134,6 +140,8 @@ class Estimate(_message.Message):
     _WhichOneofArgType__log_score: _TypeAlias = _typing.Literal["_log_score", b"_log_score"]  # noqa: Y015
     _WhichOneofReturnType__pit: _TypeAlias = _typing.Literal["pit"]  # noqa: Y015
     _WhichOneofArgType__pit: _TypeAlias = _typing.Literal["_pit", b"_pit"]  # noqa: Y015
+    _WhichOneofReturnType__yearly_volatility: _TypeAlias = _typing.Literal["yearly_volatility"]  # noqa: Y015
+    _WhichOneofArgType__yearly_volatility: _TypeAlias = _typing.Literal["_yearly_volatility", b"_yearly_volatility"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__annualised_volatility) -> _WhichOneofReturnType__annualised_volatility | None: ...
     @_typing.overload
@@ -142,6 +150,8 @@ class Estimate(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__log_score) -> _WhichOneofReturnType__log_score | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__pit) -> _WhichOneofReturnType__pit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__yearly_volatility) -> _WhichOneofReturnType__yearly_volatility | None: ...
 
 Global___Estimate: _TypeAlias = Estimate  # noqa: Y015
 

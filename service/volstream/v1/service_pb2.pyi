@@ -206,6 +206,7 @@ class GetForecastRequest(_message.Message):
     RISK_LEVELS_FIELD_NUMBER: _builtins.int
     POINTS_FIELD_NUMBER: _builtins.int
     GRID_SIZE_FIELD_NUMBER: _builtins.int
+    HORIZONS_FIELD_NUMBER: _builtins.int
     asset: _builtins.str
     horizon: _builtins.int
     """The forecast is of the return summed over this many periods. 0 means 1."""
@@ -223,6 +224,15 @@ class GetForecastRequest(_message.Message):
     def points(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Where to evaluate the density and the distribution function."""
 
+    @_builtins.property
+    def horizons(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """In place of `horizon`, up to 16 for a term structure. Each is one of:
+          "12"            periods
+          "30m", "1h30m"  s, m or h from the latest tick, up to the first tick at or after that time
+          "1d", "2w"      trading days or weeks, up to the same time of day
+          "close"         up to the next close of the day
+        """
+
     def __init__(
         self,
         *,
@@ -232,10 +242,11 @@ class GetForecastRequest(_message.Message):
         risk_levels: _abc.Iterable[_builtins.float] | None = ...,
         points: _abc.Iterable[_builtins.float] | None = ...,
         grid_size: _builtins.int | None = ...,
+        horizons: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_grid_size", b"_grid_size", "grid_size", b"grid_size"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_grid_size", b"_grid_size", "asset", b"asset", "grid_size", b"grid_size", "horizon", b"horizon", "points", b"points", "quantile_levels", b"quantile_levels", "risk_levels", b"risk_levels"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_grid_size", b"_grid_size", "asset", b"asset", "grid_size", b"grid_size", "horizon", b"horizon", "horizons", b"horizons", "points", b"points", "quantile_levels", b"quantile_levels", "risk_levels", b"risk_levels"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__grid_size: _TypeAlias = _typing.Literal["grid_size"]  # noqa: Y015
     _WhichOneofArgType__grid_size: _TypeAlias = _typing.Literal["_grid_size", b"_grid_size"]  # noqa: Y015
@@ -254,9 +265,13 @@ class GetForecastResponse(_message.Message):
     QUANTILES_FIELD_NUMBER: _builtins.int
     RISKS_FIELD_NUMBER: _builtins.int
     DENSITY_FIELD_NUMBER: _builtins.int
+    END_TIME_UNIX_NANOS_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
     horizon: _builtins.int
     mean: _builtins.float
     standard_deviation: _builtins.float
+    end_time_unix_nanos: _builtins.int
+    """When the horizon's last tick is expected. 0 if the ticks have no times."""
     @_builtins.property
     def estimate(self) -> _estimates_pb2.Estimate:
         """The state that the forecast starts from."""
@@ -267,6 +282,10 @@ class GetForecastResponse(_message.Message):
     def risks(self) -> _containers.RepeatedCompositeFieldContainer[_estimates_pb2.Risk]: ...
     @_builtins.property
     def density(self) -> _containers.RepeatedCompositeFieldContainer[Global___DensityPoint]: ...
+    @_builtins.property
+    def terms(self) -> _containers.RepeatedCompositeFieldContainer[Global___Term]:
+        """One for each of `horizons`, in order. The fields above are those of the first."""
+
     def __init__(
         self,
         *,
@@ -277,14 +296,59 @@ class GetForecastResponse(_message.Message):
         quantiles: _abc.Iterable[Global___Quantile] | None = ...,
         risks: _abc.Iterable[_estimates_pb2.Risk] | None = ...,
         density: _abc.Iterable[Global___DensityPoint] | None = ...,
+        end_time_unix_nanos: _builtins.int = ...,
+        terms: _abc.Iterable[Global___Term] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["density", b"density", "estimate", b"estimate", "horizon", b"horizon", "mean", b"mean", "quantiles", b"quantiles", "risks", b"risks", "standard_deviation", b"standard_deviation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["density", b"density", "end_time_unix_nanos", b"end_time_unix_nanos", "estimate", b"estimate", "horizon", b"horizon", "mean", b"mean", "quantiles", b"quantiles", "risks", b"risks", "standard_deviation", b"standard_deviation", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetForecastResponse: _TypeAlias = GetForecastResponse  # noqa: Y015
+
+@_typing.final
+class Term(_message.Message):
+    """The forecast for one horizon of a term structure."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    HORIZON_FIELD_NUMBER: _builtins.int
+    MEAN_FIELD_NUMBER: _builtins.int
+    STANDARD_DEVIATION_FIELD_NUMBER: _builtins.int
+    QUANTILES_FIELD_NUMBER: _builtins.int
+    RISKS_FIELD_NUMBER: _builtins.int
+    END_TIME_UNIX_NANOS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """As it was asked for."""
+    horizon: _builtins.int
+    """In periods."""
+    mean: _builtins.float
+    standard_deviation: _builtins.float
+    end_time_unix_nanos: _builtins.int
+    @_builtins.property
+    def quantiles(self) -> _containers.RepeatedCompositeFieldContainer[Global___Quantile]: ...
+    @_builtins.property
+    def risks(self) -> _containers.RepeatedCompositeFieldContainer[_estimates_pb2.Risk]: ...
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        horizon: _builtins.int = ...,
+        mean: _builtins.float = ...,
+        standard_deviation: _builtins.float = ...,
+        quantiles: _abc.Iterable[Global___Quantile] | None = ...,
+        risks: _abc.Iterable[_estimates_pb2.Risk] | None = ...,
+        end_time_unix_nanos: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end_time_unix_nanos", b"end_time_unix_nanos", "horizon", b"horizon", "mean", b"mean", "name", b"name", "quantiles", b"quantiles", "risks", b"risks", "standard_deviation", b"standard_deviation"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Term: _TypeAlias = Term  # noqa: Y015
 
 @_typing.final
 class Quantile(_message.Message):

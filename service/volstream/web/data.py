@@ -46,6 +46,8 @@ def _columns(points: Iterable[Any], *fields: str) -> Document:
 
 
 class PageData:
+    """What the live page asks for, as JSON."""
+
     def __init__(self, queries: Queries, readiness: Readiness, refitter: Refitter) -> None:
         self._queries, self._readiness, self._refitter = queries, readiness, refitter
         self._table = Table(queries)

@@ -34,6 +34,8 @@ def _token(authorization: str) -> str | None:
 
 
 class Routes:
+    """Checks each HTTP request's rights, and answers it by its path."""
+
     def __init__(self, readiness: Readiness, metrics: Metrics, access: Access, data: PageData) -> None:
         self._problems, self._metrics, self._access, self._data = readiness.problems, metrics, access, data
         folder = resources.files("volstream.web") / "static"

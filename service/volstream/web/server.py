@@ -15,6 +15,8 @@ from volstream.settings import split_address
 
 
 class Request(NamedTuple):
+    """What the routes need to know of an HTTP request."""
+
     path: str
     query: dict[str, str]
     headers: dict[str, str]
@@ -23,6 +25,8 @@ class Request(NamedTuple):
 
 
 class Response(NamedTuple):
+    """An HTTP reply."""
+
     status: int
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
@@ -38,6 +42,8 @@ def _parse(head: bytes, certified: bool) -> tuple[str, Request]:
 
 
 class HttpServer:
+    """Takes connections, and passes each one's request to `answer`."""
+
     def __init__(self, answer: Callable[[Request], Awaitable[Response]]) -> None:
         self._answer = answer
         self._open: dict[asyncio.StreamWriter, None] = {}

@@ -22,6 +22,8 @@ _BASKETS_PER_ROUND = 20
 
 
 class Row(NamedTuple):
+    """An asset or a basket in the live page's list."""
+
     name: str
     kind: str
     status: int
@@ -51,6 +53,8 @@ def _remote_row(one: Estimate) -> Row:
 
 
 class Table:
+    """The live page's list: searched, sorted and paged."""
+
     def __init__(self, queries: Queries) -> None:
         self._queries, self._context = queries, queries.context
         self._rows: list[Row] = []
