@@ -27,6 +27,8 @@ HALVES = {
 }
 BARS = 24_000
 """The first of each file. The last two thirds are scored, without the returns that are 0."""
+SPANS = 600
+"""The most that a file could give of each horizon. Each needs a simulation."""
 SHORTEST_NIGHT = pd.Timedelta(hours=4)
 
 
@@ -50,8 +52,9 @@ def coverage(name, bars, settings):
         for horizon in ("30m", "close") if has_nights else ("30m",):
             if times[end - 1] >= free_at[horizon]:
                 reply = stream.get_forecast(name, horizon, quantile_levels=[0.01, 0.99], grid_size=0)
-                free_at[horizon] = reply.end_time_unix_nanos
-                total = sums[times.searchsorted(free_at[horizon], "right") - 1] - sums[end - 1]
+                total = sums[times.searchsorted(reply.end_time_unix_nanos, "right") - 1] - sums[end - 1]
+                rested = times[min(end - 1 + len(ticks) // SPANS, len(ticks) - 1)]
+                free_at[horizon] = max(reply.end_time_unix_nanos, rested)
                 breaches[horizon] += [total < reply.quantiles[0].value, total > reply.quantiles[1].value]
     return breaches
 

@@ -161,7 +161,12 @@ def _query_commands(commands: _Commands) -> None:
     forecast = commands.add(
         "forecast", "queries", "print the distribution of the coming return", _asset, _json
     )
-    forecast.add_argument("--horizon", type=_count, default=1, help="periods over which the return is summed")
+    forecast.add_argument(
+        "--horizon",
+        metavar="H,...",
+        default="1",
+        help="over which the return is summed: periods, a duration such as 30m or 1d, or close; several give a term structure",
+    )
     forecast.add_argument("--quantiles", metavar="P,...", type=_numbers, default=[])
     forecast.add_argument(
         "--levels", metavar="P,...", type=_numbers, default=[], help="tail probabilities of value at risk"
@@ -246,7 +251,22 @@ def _file_commands(commands: _Commands) -> None:
         _json,
     )
     backtest.add_argument("--start", help="the position or the date from which to score (default: 250)")
-    _settings(backtest, ("model", "fix", "seed", "window", "refit", "zero_run", "suspect", "level", "daily"))
+    _settings(
+        backtest,
+        (
+            "model",
+            "fix",
+            "seed",
+            "window",
+            "refit",
+            "zero_run",
+            "suspect",
+            "level",
+            "daily",
+            "calendar",
+            "timezone",
+        ),
+    )
     report = commands.add("report", "report", "write one HTML page about a series", _file, _model)
     report.add_argument(
         "--output", "-o", metavar="PATH", help="default: NAME-report.html; - for standard output"

@@ -7,10 +7,11 @@ from typing import Any
 
 from volstream.cli.output import print_csv, print_json, remark
 from volstream.cli.remote import connect
+from volstream.feeds.times import to_text
 from volstream.queries.plain import to_plain
 from volstream.tables import table
 from volstream.v1.estimates_pb2 import Estimate
-from volstream.v1.service_pb2 import WatchResponse
+from volstream.v1.service_pb2 import GetForecastResponse, WatchResponse
 
 _COLUMNS = {
     "asset": "asset",
@@ -22,6 +23,7 @@ _COLUMNS = {
     "95%": "volatility_high",
     "next": "next_volatility",
     "annualised": "annualised_volatility",
+    "yearly": "yearly_volatility",
     "version": "parameter_version",
 }
 
@@ -35,7 +37,7 @@ def _print_estimates(estimates: Iterable[Estimate], as_json: bool) -> None:
     shown = {
         title: key
         for title, key in _COLUMNS.items()
-        if title != "annualised" or any(row[key] for row in rows)
+        if title not in ("annualised", "yearly") or any(row[key] for row in rows)
     }
     print(table(list(shown), ([row[key] for key in shown.values()] for row in rows)))
     for row in rows:
@@ -95,24 +97,49 @@ def watch_command(options: Namespace) -> None:
                 print(_line(change), flush=True)
 
 
-def forecast_command(options: Namespace) -> None:
-    """Print the quantiles and the risks of an asset's coming return. --json adds its density."""
-    with connect(options) as client:
-        levels = {"quantile_levels": options.quantiles, "risk_levels": options.levels}
-        reply = client.get_forecast(
-            options.asset, options.horizon, grid_size=None if options.json else 0, **levels
+def _print_term_structure(reply: GetForecastResponse) -> None:
+    titles = [f"{name} {risk.level:g}" for risk in reply.risks for name in ("value at risk", "shortfall")]
+    rows = (
+        (
+            term.name,
+            term.horizon,
+            to_text(term.end_time_unix_nanos) if term.end_time_unix_nanos else None,
+            term.standard_deviation,
+            *(value for risk in term.risks for value in (risk.value_at_risk, risk.expected_shortfall)),
         )
-    if options.json:
-        print_json(to_plain(reply))
-        return
+        for term in reply.terms
+    )
+    print(table(("horizon", "periods", "ends", "standard deviation", *titles), rows))
+
+
+def _print_distribution(reply: GetForecastResponse) -> None:
+    until = f", to {to_text(reply.end_time_unix_nanos)}" if reply.end_time_unix_nanos else ""
     print(
-        f"{options.asset} ({to_plain(reply.estimate)['status']}), "
-        f"return summed over {reply.horizon} period(s)"
+        f"{reply.estimate.asset} ({to_plain(reply.estimate)['status']}), "
+        f"return summed over {reply.horizon} period(s){until}"
     )
     print(f"mean {reply.mean:.5g}, standard deviation {reply.standard_deviation:.5g}\n")
     print(table(("probability", "quantile"), ((q.level, q.value) for q in reply.quantiles)), end="\n\n")
     risks = ((risk.level, risk.value_at_risk, risk.expected_shortfall) for risk in reply.risks)
     print(table(("level", "value at risk", "expected shortfall"), risks))
+
+
+def forecast_command(options: Namespace) -> None:
+    """Print the quantiles and the risks of an asset's coming return. --json adds its density."""
+    text = options.horizon.strip()
+    horizon = int(text) if text.isdecimal() and len(text) < 10 else text.split(",")
+    with connect(options) as client:
+        levels = {"quantile_levels": options.quantiles, "risk_levels": options.levels}
+        reply = client.get_forecast(options.asset, horizon, grid_size=None if options.json else 0, **levels)
+    if options.json:
+        print_json(to_plain(reply))
+        return
+    if len(reply.terms) > 1:
+        _print_term_structure(reply)
+    else:
+        _print_distribution(reply)
+    for warning in reply.estimate.warnings:
+        remark(f"{options.asset}: {warning}")
 
 
 def history_command(options: Namespace) -> None:

@@ -123,7 +123,7 @@ class AsyncClient:
     async def get_forecast(
         self,
         asset: str,
-        horizon: int = 1,
+        horizon: requests.Horizon | Sequence[requests.Horizon] = 1,
         *,
         quantile_levels: Sequence[float] = (),
         risk_levels: Sequence[float] = (),
@@ -134,7 +134,8 @@ class AsyncClient:
 
         Args:
             asset: Its name.
-            horizon: In periods, from 1 to 10,000.
+            horizon: A number of periods, up to 10,000; a duration such as "30m" or "1d"; or "close". A list of
+                up to 16 gives a term structure in `terms`, and the rest of the reply is that of the first.
             quantile_levels: Probabilities. By default seven, from 0.01 to 0.99.
             risk_levels: Tail probabilities for value at risk and expected shortfall. By default 0.01
                 and 0.05.

@@ -1,5 +1,6 @@
 """What both clients share: how they connect, and how arguments become requests."""
 
+import datetime
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ CHANNEL_OPTIONS = [
     ("grpc.keepalive_time_ms", 30_000),
 ]
 TICKS_PER_CALL = 5000
+Horizon = int | str | datetime.timedelta
 
 
 def credentials(tls: bool, ca_file: str | None, cert_file: str | None) -> grpc.ChannelCredentials | None:
@@ -64,18 +66,29 @@ def list_assets(status: str | None, warning: str | None) -> pb.ListAssetsRequest
     return pb.ListAssetsRequest(status=number, warning=warning or "")
 
 
+def horizon_text(horizon: Horizon) -> str:
+    """As the API spells it."""
+    if isinstance(horizon, datetime.timedelta):
+        return f"{horizon.days}d{horizon.seconds}s" if horizon.days else f"{horizon.total_seconds():f}s"
+    return str(horizon)
+
+
 def forecast(
     asset: str,
-    horizon: int,
+    horizon: Horizon | Sequence[Horizon],
     quantiles: Sequence[float],
     levels: Sequence[float],
     points: Sequence[float],
     grid: int | None,
 ) -> pb.GetForecastRequest:
     """See `Client.get_forecast`."""
+    several = [horizon] if isinstance(horizon, str | datetime.timedelta) else horizon
+    if isinstance(several, Iterable) and not (several := list(several)):
+        raise ValueError("the list of horizons is empty")
     return pb.GetForecastRequest(
         asset=asset,
-        horizon=horizon,
+        horizon=0 if isinstance(several, list) else several,  # a released daemon knows only this field
+        horizons=map(horizon_text, several) if isinstance(several, list) else (),
         quantile_levels=quantiles,
         risk_levels=levels,
         points=points,

@@ -25,6 +25,8 @@ def to_plain(message: Message) -> dict[str, Any]:
         elif name == "status":
             value = _STATUSES[value] if value < len(_STATUSES) else str(value)
         elif name.endswith("time_unix_nanos"):
-            plain[name.removesuffix("_unix_nanos")] = to_text(value)
+            plain[name.removesuffix("_unix_nanos")] = (
+                to_text(value) if value or name == "time_unix_nanos" else None
+            )
         plain[name] = value
     return plain
