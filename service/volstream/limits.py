@@ -5,6 +5,10 @@ NAME_LENGTH = 128
 LARGEST_RETURN = 1e9
 LEAP_INTO_FUTURE_DAYS = 90
 """A tick is refused if it lies this far beyond both its arrival and its asset's last tick."""
+SHORTEST_LEAP_SECONDS = 60
+"""A tick that lies less far ahead is never set aside."""
+OPEN_BARS = 100
+"""Of one asset: `lateness` may be this many bars long."""
 MESSAGE_BYTES = 4 * 1024 * 1024
 """A gRPC request, or a Kafka record after decompression."""
 TICKS_PER_PUBLISH = 20_000

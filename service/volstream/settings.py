@@ -17,6 +17,8 @@ from volstream import limits
 DEFAULT_MODEL = "sv-t-leverage"
 """Of fits and filters offline."""
 DAEMON_MODEL = "sv2-skew-t-news"
+MEASURED_MODEL = "sv2-skew-t-news-measure"
+"""What a refit gives an asset of the daemon's model whose ticks bring a range or a realised variance."""
 LINEAR_MODEL = "sv2-skew-t-leverage"
 """The daemon's model with linear leverage in place of news. Assets stored in formats 1 and 2 have it."""
 DEFAULT_GRPC = "127.0.0.1:50051"
@@ -37,6 +39,11 @@ class AssetRule(Struct, frozen=True, forbid_unknown_fields=True):
     calendar: str | None = None
     timezone: str | None = None
     """A rule that sets either of these two inherits neither."""
+    bar: str | None = None
+    lateness: str | None = None
+    corrections: bool | None = None
+    differences: bool | None = None
+    measures: bool | None = None
 
 
 class Basket(Struct, frozen=True, forbid_unknown_fields=True):
@@ -101,6 +108,15 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     max_assets: Annotated[int, _about("most assets in one partition", ge=1)] = 100_000
     stale_after: Annotated[float, _about("least seconds of silence that make an asset stale", gt=0)] = 300.0
 
+    bar: Annotated[str, _about("sample prices into bars of this length, such as 1m; empty does not")] = ""
+    lateness: Annotated[str, _about("how long past its end a bar waits for prices that come late")] = "1s"
+    corrections: Annotated[
+        bool, _about("a tick may replace the one with its time, or go before the last")
+    ] = False
+    differences: Annotated[bool, _about("returns are differences of prices, which may then be 0 or less")] = (
+        False
+    )
+
     zero_run: Annotated[
         int,
         _about("zeros in a row that never count as a stale feed; 0 takes zeros as they come", ge=0, le=10**6),
@@ -112,6 +128,8 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     daily_pattern: Annotated[
         bool, _about("learn the time of day's effect, and that of nights and weekends")
     ] = True
+
+    measures: Annotated[bool, _about("let the default model use ticks' ranges and realised variances")] = True
 
     refit: Annotated[bool, _about("re-estimate parameters in the background")] = True
     refit_every: Annotated[int, _about("ticks between scheduled refits", ge=10, le=10**9)] = 250

@@ -58,7 +58,8 @@ def main(models: list[str]) -> None:
     for name in models:
         model, returns = get_model(name), np.random.default_rng(0).standard_t(5, 30)
         pinned = tuple(name for name in model.names if name != "sigma")
-        design = np.zeros((len(returns) + 1, len(model.regressors.terms))) if model.regressors else None
+        blank = np.zeros((len(returns) + 1, len(model.regressors.terms)))
+        design = model.regressors.with_measures(blank, np.log(returns**2 + 1)) if model.regressors else None
         with contextlib.suppress(CannotFit):
             Update(model, model.typical(), pinned, returns, design).run(0)
         filter_series(model, model.typical(), returns, 0)

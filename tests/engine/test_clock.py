@@ -82,11 +82,11 @@ def test_an_outage_is_not_expected_again():
 def test_a_currencys_weekend_is_learned_in_a_few_weeks():
     times = pd.date_range("2024-01-01", "2024-03-12", freq="15min", tz="UTC")
     shifted = times + pd.Timedelta("1h59min")
-    times = times[shifted.dayofweek < 5]
+    times = times[shifted.day_of_week < 5]
     sizes = sizes_with_nights(times)
     found = ratios(times, sizes, seeds=range(4))
     assert_about_one(found[sizes[1:] == OVERNIGHT].iloc[4:], 1.5)
-    assert_about_one(at(found, "22:15")[lambda one: one.index.dayofweek < 4]["2024-01-09":])
+    assert_about_one(at(found, "22:15")[lambda one: one.index.day_of_week < 4]["2024-01-09":])
 
 
 @pytest.mark.parametrize(

@@ -76,6 +76,7 @@ def saved_state(ticks, settings=SETTINGS, step=700):
 
 
 def restored(records, settings=SETTINGS):
-    shard = Shard(Engine(settings), None, "input", Served())
+    store = FaultyStore(random.Random(0), Counter(), risk=0)
+    shard = Shard(Engine(settings), store, "input", Served())
     asyncio.run(shard.restore(dict(records), 0))
     return shard.engine

@@ -2,6 +2,7 @@
 
 import json
 
+import msgspec
 import numpy as np
 
 from tests.support.simulate import simulate
@@ -73,6 +74,7 @@ def fingerprint(engine):
             asset.versions,
             asset.last_time,
             asset.last_price,
+            msgspec.msgpack.encode([asset.usual_gap, asset.parked, asset.sampler, asset.refusals]),
         )
         for name, asset in engine.assets.items()
     }

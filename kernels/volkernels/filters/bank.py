@@ -8,6 +8,7 @@ from volkernels.arrays import Floats, Ints, Records, with_rows
 from volkernels.filters import feed, hidden, marginal, outliers
 from volkernels.filters.stream import ESTIMATE, STATE, Rows, advance
 from volkernels.jit import FixedTypes
+from volkernels.models import measure
 from volkernels.models.base import Model, Params
 
 _NO_RULES = outliers.OutlierRules()
@@ -35,6 +36,7 @@ class FilterBank:
             np.zeros((1, marginal.MAX_PARTICLES), np.float32),
             np.zeros((1, len(hidden.MATRICES), size, size)),
             np.zeros((1, size - 1, marginal.MAX_PARTICLES), np.float32),
+            np.zeros((1, len(measure.PARAMETERS))),
         )
         self._work = np.zeros(
             (hidden.CARRIED + size + 2 - marginal.HEIGHTS, marginal.MAX_PARTICLES), np.float32
@@ -54,6 +56,8 @@ class FilterBank:
         self.rows.constants[slot], dynamics = self.model.prepare(params)
         if self.model.dimension > 1:
             self.rows.matrices[slot] = hidden.matrices(dynamics)
+        if self.model.has_measure:
+            self.rows.measures[slot] = measure.constants(params)
         self.states["size"][slot] = 0
 
     def reset(self, slot: int, params: Params, key: int) -> None:
@@ -87,7 +91,9 @@ class FilterBank:
 
 
 def regress(model: Model, ticks: Records, coefficients: Floats, design: Floats, next_design: Floats) -> None:
-    """Note the regressors' effects in the ticks."""
+    """Note the regressors' effects in the ticks, and the measures if the design has them."""
+    if design.shape[1] > len(model.regressors.terms):
+        ticks["log_measure"] = design[:, -1]
     ticks["shift"], ticks["regressor_scale"] = model.regressors.effects(coefficients, design)
     ticks["next_regressor_scale"] = model.regressors.effects(coefficients, next_design)[1]
 
@@ -108,3 +114,9 @@ def filter_series(
 ) -> Records:
     """An estimate for each return, by the model's own filter, with none of the daemon's rules."""
     return run_filter(model, params, returns, key, design)[1]
+
+
+def log_likelihood(model: Model, params: Params, returns: Floats, key: int, design: Floats | None) -> float:
+    """By the filter. In a model with a measure, it is that of the returns and the log measures together."""
+    estimates = filter_series(model, params, returns, key, design)
+    return float(np.nansum(estimates["log_score"]) + estimates["measure_score"].sum())

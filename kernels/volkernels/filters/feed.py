@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from volkernels.arrays import Floats, Record, Records
-from volkernels.clock import sizes
+from volkernels.clock import pace, sizes
 from volkernels.clock.timetable import Timetable
+from volkernels.filters import measures
 from volkernels.jit import kernel
 from volkernels.simd.counter import uniform
 
@@ -30,6 +31,10 @@ FEED = np.dtype(
         ("size", "<f8"),  # recent mean of the returns' sizes, other than 0 and without the clock's effect
         ("price_run", "<i8"),  # returns in a row that look like prices
         ("previous", "<f8"),
+        ("lagged", "<f8"),  # the last return over `size`, bounded
+        ("lag_product", "<f8"),  # recent means of its product with the one before, and of its square
+        ("lag_square", "<f8"),
+        *measures.FIELDS,
     ]
 )
 TICK = np.dtype(
@@ -43,11 +48,15 @@ TICK = np.dtype(
         ("regressor_scale", "<f8"),
         ("next_regressor_scale", "<f8"),
         ("next_time", "<i8"),  # a guess
+        ("log_measure", "<f8"),  # as a multiple of `seasonal` squared; NaN if there is none to use
+        ("measure_fate", "<i8"),
+        ("measure_is_range", "<i8"),
     ]
 )
 
 _LATEST_TIME = 9e9  # nanoseconds after this would overflow
 _LARGEST_LAGGED = 4.0
+_CORRELATION_MEMORY = 400
 _COARSE_SHARE = 0.15  # below it, dither adds under 0.3% to the variance
 _IMPROBABLE_RUN, _LONGEST_RUN = math.log(1e-5), 100
 
@@ -64,6 +73,7 @@ def plain(returns: Floats) -> Records:
     """Ticks with no rule applied."""
     ticks = np.zeros(len(returns), TICK)
     ticks["actual"] = ticks["used"] = returns
+    ticks["log_measure"] = math.nan
     ticks["seasonal"] = ticks["next_seasonal"] = ticks["regressor_scale"] = ticks["next_regressor_scale"] = 1
     return ticks
 
@@ -118,13 +128,34 @@ def _prepare_return(feed: Record, y: float, rules: FeedRules, tick: Record) -> N
         if not feed.stale:
             tick.actual = y / tick.seasonal
     tick.lagged = 0.0 if math.isnan(tick.used) else min(max(tick.used, -bound), bound)
+    lagged = tick.lagged / bound if bound > 0 else 0.0
+    feed.lag_product += (lagged * feed.lagged - feed.lag_product) / _CORRELATION_MEMORY
+    feed.lag_square += (lagged * lagged - feed.lag_square) / _CORRELATION_MEMORY
+    feed.lagged = lagged
+
+
+@kernel
+def _prepare_measure(feed: Record, clock: Record, arrival: Record, tick: Record) -> None:
+    tick.log_measure, tick.measure_fate = math.nan, measures.NONE_DUE
+    if not math.isnan(tick.used):
+        gap = arrival.own_time / 1e9 - clock.last_time
+        is_ordinary = (
+            arrival.own_time == NO_TIME or not pace.is_intraday(clock) or pace.is_ordinary(clock, gap)
+        )
+        size = max(feed.size, abs(tick.used)) * tick.seasonal
+        tick.log_measure, tick.measure_fate = measures.judge(
+            feed, arrival.range, arrival.realised_variance, feed.returns, size, is_ordinary
+        )
+        if tick.measure_fate == measures.USED:
+            tick.log_measure -= 2 * math.log(tick.seasonal)
+            tick.measure_is_range = measures.uses_range(feed)
 
 
 @kernel
 def prepare(
     feeds: Records, clocks: Records, table: Timetable, arrivals: Records, rules: FeedRules, ticks: Records
 ) -> None:
-    """Write a TICK for each arrival, which has a `slot`, a `return` and an `own_time` in nanoseconds."""
+    """Write a TICK for each arrival, which has a `slot`, a `return`, an `own_time` and a bar's fields."""
     for k in range(len(arrivals)):
         arrival, tick = arrivals[k], ticks[k]
         feed, clock, y = feeds[arrival.slot], clocks[arrival.slot], arrival["return"]
@@ -132,6 +163,7 @@ def prepare(
         size = sizes.observe(clock, table, time) if is_timed else 1.0
         tick.seasonal = size if rules.daily_pattern else 1.0
         _prepare_return(feed, y, rules, tick)
+        _prepare_measure(feed, clock, arrival, tick)
         tick.next_seasonal, tick.next_time = 1.0, 0
         tick.shift, tick.regressor_scale, tick.next_regressor_scale = 0.0, 1.0, 1.0
         if is_timed:

@@ -78,6 +78,18 @@ def skip(model: Equations, cloud: Record, log_weights: Singles, work: Singles) -
 
 
 @inline
+def log_total(cloud: Record, work: Singles) -> float:
+    """The log of the posterior weights' sum."""
+    posterior = work[0]
+    peak, total = posterior[0], ZERO
+    for j in range(cloud.size):
+        peak = maximum(peak, posterior[j])
+    for j in range(cloud.size):
+        total += exp(maximum(posterior[j] - peak, NEGLIGIBLE_LOG))
+    return float(peak) + math.log(total)
+
+
+@inline
 def normalise(
     model: Equations, cloud: Record, z: float, work: Singles
 ) -> tuple[float, float, float, float, float]:

@@ -12,6 +12,7 @@ import numpy as np
 from volkernels.arrays import Floats, Ints, Record, Records, Singles, f32
 from volkernels.filters import hidden, marginal, outliers
 from volkernels.jit import inline, kernel
+from volkernels.models import measure
 from volkernels.models.base import LARGEST_Z, LOCATION, SCALE, Equations
 from volkernels.simd.counter import uniform
 
@@ -43,6 +44,8 @@ ESTIMATE = np.dtype(
         ("verdict", "<i8"),  # one of those in `outliers`
         ("suspect", "<i8"),  # the count of the tick that the verdict is about
         ("run_start", "<i8"),  # of a change of level, the count of the first tick that spoke for it
+        ("measure_score", "<f8"),  # the log density of the log measure, given the return; 0 without one
+        ("measure_fate", "<i8"),  # one of those in `measures`
     ]
 )
 
@@ -65,6 +68,8 @@ class Rows(NamedTuple):
     log_weights: Singles
     matrices: Floats
     hidden_means: Singles
+    measures: Floats
+    """What `measure.constants` gives, or zeros in a model without a measure."""
 
 
 @inline
@@ -131,6 +136,15 @@ def _weigh(
     return math.log(prior_total * row[SCALE]), tail if z < 0 else 1.0 - tail
 
 
+@inline
+def _weigh_measure(state: Record, constants: Floats, log_measure: float, z: float, work: Singles) -> None:
+    """`log_measure` is in the units of z."""
+    value, rate, link = f32(log_measure - constants[0]), f32(constants[1]), f32(constants[2])
+    posterior, origin, spacing = work[0], f32(state.origin), f32(state.spacing)
+    for j in range(state.size):
+        posterior[j] += measure.log_density(value, z, origin + spacing * f32(np.int32(j)), rate, link)
+
+
 @kernel
 def advance(
     prototype: Equations,
@@ -179,7 +193,15 @@ def advance(
             state.scored, state.learned = state.scored + 1, state.learned + 1
         else:
             marginal.skip(model, state, weights, work)
+        estimate.measure_fate, constants = tick.measure_fate, rows.measures[slot]
+        is_measured, of_return = observed and constants[1] > 0 and not math.isnan(tick.log_measure), 0.0
+        if is_measured:
+            of_return = marginal.log_total(state, work)
+            in_units = tick.log_measure - 2 * math.log(scale * tick.regressor_scale)
+            _weigh_measure(state, constants, in_units, z, work)
         log_total, estimate.ess, level, volatility, jump = marginal.normalise(model, state, z, work)
+        if is_measured:  # the score stays that of the return alone
+            estimate.measure_score, log_total = log_total - of_return + math.log(constants[1]), of_return
         if observed and not scored_apart:
             estimate.log_score, estimate.pit = log_total - divisor, pit
         estimate.jump_probability = jump if observed else 0.0

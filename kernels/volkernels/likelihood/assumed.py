@@ -9,7 +9,7 @@ Every array is flat, with LANES adjacent values for each quantity, so that loops
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from volkernels.arrays import ONE, ZERO, Floats, Singles, f32
 from volkernels.jit import inline, vector_kernel
 from volkernels.likelihood.problem import Series
 from volkernels.likelihood.twisting import Elements
+from volkernels.models import measure
 from volkernels.models.base import LARGEST_Z, Equations, Model, Params
 from volkernels.simd import instructions
 from volkernels.simd.functions import log
@@ -39,6 +40,26 @@ _MEANS, _COVARIANCES, _MOMENT_ROWS = 0, 3, 12
 # Rows of `work`. `effects` holds how the next state depends on x, on the step mean and on the hidden step.
 _NODES_ROW, _MOMENTS, _MEAN, _COVARIANCE, _SLOPES, _EFFECTS = range(6)
 _NEXT_MEAN, _THROUGH_X, _PRODUCT, _ZEROS, _WORK_ROWS = range(6, 11)
+
+
+class _Measures(NamedTuple):
+    """Like `measure.Measures`, with a value for each lane."""
+
+    values: Singles
+    seen: Singles
+    rates: Singles
+    links: Singles
+
+
+def _measures(model: Model, sets: Sequence[Params], series: Series, scales: Floats) -> _Measures:
+    if not model.has_measure:
+        return _Measures(np.zeros((0, LANES), np.float32), *np.zeros((3, 0), np.float32))
+    (logs, seen), (offsets, rates, links) = (
+        series.measures(model),
+        np.array(list(map(measure.constants, sets))).T,
+    )
+    values = logs[:, None] - offsets - 2 * np.log(scales)
+    return _Measures(*(np.ascontiguousarray(one, np.float32) for one in (values, seen, rates, links)))
 
 
 @inline
@@ -69,6 +90,17 @@ def _evaluate(prototype: Equations, table: Singles, z: Singles, observed: bool, 
             at[_WEIGHT * _COUNT * LANES + lane] = density if observed else ZERO
             at[_STEP * _COUNT * LANES + lane] = step if observed else idle
             at[_HIDDEN * _COUNT * LANES + lane] = hidden if observed else ZERO
+
+
+@inline
+def _add_measure(z: Singles, values: Singles, rates: Singles, links: Singles, nodes: Singles) -> None:
+    """Add a measure's log density to each node's."""
+    for k in range(_COUNT):
+        at = nodes[k * LANES :]
+        for lane in range(len(z)):
+            h = at[_H * _COUNT * LANES + lane]
+            density = measure.log_density(values[lane], z[lane], h, rates[lane], links[lane])
+            at[_WEIGHT * _COUNT * LANES + lane] += density
 
 
 @inline
@@ -185,6 +217,7 @@ def _filter(
     matrices: Singles,
     z: Singles,
     seen: Singles,
+    measures: _Measures,
     scores: Singles,
     work: Singles,
 ) -> None:
@@ -201,6 +234,8 @@ def _filter(
         observed = seen[t] > ZERO
         _place_nodes(size, z.shape[1], work)
         _evaluate(prototype, table, z[t], observed, work[_NODES_ROW])
+        if len(measures.seen) and measures.seen[t] > ZERO:
+            _add_measure(z[t], measures.values[t], measures.rates, measures.links, work[_NODES_ROW])
         _average(work[_NODES_ROW], work[_MOMENTS], scores[t])
         _step(size, matrices[_TRANSITION], matrices[_NOISE if observed else _IDLE_NOISE], work)
 
@@ -216,13 +251,14 @@ def _run(model: Model, sets: Sequence[Params], series: Series) -> Singles:
     table = np.zeros((MOST_CONSTANTS, LANES))
     table[: len(rows[0])] = np.array(rows)[lanes].T
     shifts, scales = table[0], table[1]
-    if model.regressors and series.design is not None:
+    if model.regressors.terms and series.design is not None:
         coefficients = (model.regressors.coefficients(params) for params in sets)
         effects = np.array([model.regressors.effects(one, series.design) for one in coefficients])[lanes]
         shifts, scales = shifts + effects[:, 0].T, scales * effects[:, 1].T
     z = (series.values.astype(np.float32)[:, None] - shifts.astype(np.float32)) / scales.astype(np.float32)
     np.clip(z, -LARGEST_Z, LARGEST_Z, out=z)
     scores = np.empty((series.size, LANES), np.float32)
+    measures = _measures(model, [sets[lane] for lane in lanes], series, scales)
     _filter(
         model.equations,
         tuple(range(size)),
@@ -230,10 +266,13 @@ def _run(model: Model, sets: Sequence[Params], series: Series) -> Singles:
         np.ascontiguousarray(np.moveaxis(matrices[lanes], 0, -1), np.float32).reshape(5, -1),
         np.ascontiguousarray(z),
         series.seen,
+        measures,
         scores,
         np.zeros((_WORK_ROWS, LANES * max(_NODE_BLOCKS * _COUNT, _MOMENT_ROWS, size * size)), np.float32),
     )
     scores -= np.log(scales).astype(np.float32)
+    if model.has_measure:
+        scores += measures.seen[:, None] * np.log(measures.rates)
     return scores[:, : len(sets)]
 
 

@@ -80,7 +80,8 @@ class ImportanceFitter:
         """E_q[log p(y, h) - log q(h)] for this path's law q. It leaves the regressions in `terms`."""
         moments = path.moments
         moments[regression.STEP_PRECISION] = problem.step_precision
-        regression.project(problem.equations, problem.z, problem.series.seen, moments, self.terms, self._work)
+        observed = problem.z, problem.series.seen, problem.measures
+        regression.project(problem.equations, *observed, moments, self.terms, self._work)
         initial = -0.5 * problem.initial_precision * (path.mean[0] ** 2 + path.noise[0])
         entropy = 0.5 * (path.log_determinant + problem.series.size)
         bound = self.terms[regression.VALUE].sum(dtype=float) + initial + problem.constant + entropy

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from volkernels.arrays import Floats
+from volkernels.arrays import Floats, Singles, f32
+from volkernels.models import measure
 from volkernels.models.base import LARGEST_Z, LOCATION, SCALE, Model, Params
 
 
@@ -20,6 +21,12 @@ class Series:
         self.observations = int(observed.sum())
         self.observed_steps = int(observed[:-1].sum())
 
+    def measures(self, model: Model) -> tuple[Floats, Singles]:
+        """The log measures, and where they count. One without its return does not."""
+        assert self.design is not None and model.has_measure
+        seen = self.seen * ~np.isnan(self.design[:, -1])
+        return np.where(seen > 0, self.design[:, -1], 0.0), seen
+
 
 class Problem:
     """A series under one set of parameters: the standardised returns `z`, and the model's equations.
@@ -33,13 +40,18 @@ class Problem:
         self.equations = equations = model.equations.load(row)
         values, log_scales = series.values - row[LOCATION], series.observations * math.log(row[SCALE])
         self.scales: Floats | float = row[SCALE]
-        if model.regressors and series.design is not None:
+        if model.regressors.terms and series.design is not None:
             shifts, scales = model.regressors.effects(model.regressors.coefficients(params), series.design)
             values, self.scales = values - shifts, row[SCALE] * scales
             log_scales += float(np.log(scales) @ series.seen)
         z = values / self.scales
         self.z = np.clip(z, -LARGEST_Z, LARGEST_Z).astype(np.float32) * series.seen
-        self.log_jacobian = -log_scales
+        self.log_jacobian, self.measures = -log_scales, measure.NONE
+        if model.has_measure:
+            (logs, seen), (offset, rate, link) = series.measures(model), measure.constants(params)
+            in_units = ((logs - offset - 2 * np.log(self.scales)) * seen).astype(np.float32)
+            self.measures = measure.Measures(in_units, seen, f32(rate), f32(link))
+            self.log_jacobian += float(seen.sum()) * math.log(rate)
 
         # The rest describes a state with one element.
         self.initial_precision = float(equations.initial_sd()) ** -2

@@ -15,6 +15,7 @@ import numpy as np
 from volkernels.arrays import HALF, ZERO, Floats, Singles
 from volkernels.jit import inline, vector_kernel
 from volkernels.models.base import Equations
+from volkernels.models.measure import Measures, add_at_node
 
 TILE = 256
 _nodes, _weights = np.polynomial.hermite_e.hermegauss(6)
@@ -59,12 +60,20 @@ def integrate(work: Singles, row: int, degree: int, out: Singles) -> None:
 
 @vector_kernel
 def project(
-    model: Equations, z: Singles, seen: Singles, moments: Singles, terms: Singles, work: Singles
+    model: Equations,
+    z: Singles,
+    seen: Singles,
+    measures: Measures,
+    moments: Singles,
+    terms: Singles,
+    work: Singles,
 ) -> None:
     """Fill `terms`. Where a return is missing, z and `seen` are 0."""
     for first in range(0, len(z), TILE):
         tile = slice(first, min(first + TILE, len(z)))
         evaluate(model, z[tile], seen[tile], moments[MEAN][tile], moments[SD][tile], work)
+        for k in range(_COUNT):
+            add_at_node(measures, tile, z[tile], moments[MEAN][tile], moments[SD][tile], NODES[k], work[k])
         size = len(z[tile])
         steps, shifts, values = terms[STEP][tile], terms[STEP_SHIFT][tile], terms[VALUE][tile]
         next_means, next_shifts = moments[NEXT_MEAN][tile], moments[NEXT_SHIFT][tile]

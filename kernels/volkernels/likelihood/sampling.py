@@ -11,6 +11,7 @@ from volkernels.likelihood.importance import GaussianPath, ImportanceFitter
 from volkernels.likelihood.problem import Problem
 from volkernels.likelihood.weights import Weights
 from volkernels.models.base import Equations
+from volkernels.models.measure import Measures, add_to_draws
 from volkernels.simd.functions import log
 from volkernels.simd.instructions import maximum, minimum
 
@@ -48,6 +49,7 @@ def _block_log_weights(
     model: Equations,
     z: Singles,
     seen: Singles,
+    measures: Measures,
     step_precision: Singles,
     initial_precision: float,
     chain: Singles,
@@ -82,6 +84,7 @@ def _block_log_weights(
             prior_less_proposal = HALF * (normals[d] * normals[d] - precision * miss * miss)
             sums[d] += observed * model.log_density(value, h) + prior_less_proposal
             flares[d] *= widening
+        add_to_draws(measures, t, value, mean, deviation, sums)
         precision = step_precision[t]
         if t % 16 == 15 or t == len(z) - 1:  # float32 holds short sums only
             totals, last = out[t // BLOCK], ends[t // BLOCK]
@@ -112,8 +115,9 @@ class Sampler(Weights):
         draws = 2 * sheet.shape[1]
         out, ends = np.zeros((2, math.ceil(problem.series.size / BLOCK), draws))
         work = np.zeros((5, draws), np.float32)
-        series = problem.z, problem.series.seen, problem.step_precision, problem.initial_precision
-        _block_log_weights(problem.equations, *series, self._chain, sheet, out, ends, work)
+        observed = problem.z, problem.series.seen, problem.measures
+        precisions = problem.step_precision, problem.initial_precision
+        _block_log_weights(problem.equations, *observed, *precisions, self._chain, sheet, out, ends, work)
         handover = ends[:-1] * (self._future_slope + self._future_curve * ends[:-1])
         out[:-1] += handover
         out[1:] -= handover

@@ -10,6 +10,7 @@ import numpy as np
 
 from volkernels.arrays import Floats
 from volkernels.likelihood.problem import Problem, Series
+from volkernels.models import measure
 from volkernels.models.base import Model, Params
 
 FEWEST_OBSERVATIONS = 20
@@ -31,6 +32,13 @@ def _typical_size(observed: Floats) -> float:
     return float(np.median(deviations[deviations > 0]) / 0.6745)
 
 
+def _checked_offset(returns: Floats, log_measures: Floats, fixed: Params) -> float:
+    known = np.count_nonzero(~np.isnan(returns + log_measures))
+    if known < FEWEST_OBSERVATIONS and any(one.name not in fixed for one in measure.PARAMETERS):
+        raise CannotFit(f"a fit needs at least {FEWEST_OBSERVATIONS} usable measures, and there are {known}")
+    return measure.rough_offset(returns, log_measures)
+
+
 class Space:
     """One estimation problem: a rescaled series, and the map between points and the user's parameters.
 
@@ -43,7 +51,14 @@ class Space:
         scale = _typical_size(observed) if len(fixed) < len(model.parameters) else 1.0
         self.factors = model.rescale(dict.fromkeys(model.names, 1.0), scale)
         """What turns each parameter here into the user's."""
+        self._starts = {"mu": float(np.median(observed)) if len(observed) else 0.0}
         if design is not None:
+            log_measures, design = (
+                design[:, len(model.regressors.terms) :],
+                design[:, : len(model.regressors.terms)],
+            )
+            if model.has_measure:
+                self._starts[measure.OFFSET.name] = _checked_offset(returns, log_measures[:, 0], fixed)
             spreads = design.std(axis=0)
             spreads[spreads <= 1e-9 * np.abs(design).max(axis=0, initial=0)] = 0
             names = [parameter.name for parameter in model.regressors.parameters]
@@ -53,7 +68,7 @@ class Space:
                 scale if name == "lag" else spread or 1.0
                 for name, spread in zip(names, spreads.tolist(), strict=True)
             ]
-            design = design / divisors
+            design = np.hstack([design / divisors, log_measures - 2 * math.log(scale)])
             self.factors |= {
                 name: self.factors[name] / divisor
                 for name, divisor in zip(names, divisors, strict=True)
@@ -67,7 +82,6 @@ class Space:
         self._keep_factors_in_order()
         self.rough_errors = np.array([p.spread for p in self.free]) / math.sqrt(max(len(observed), 1))
         """Rough standard errors."""
-        self._centre = float(np.median(observed)) if len(observed) else 0.0
         self._prior_mean = np.array([p.to_free(p.typical) for p in self.free])
         self.prior_precision = np.array([p.prior_sd**-2 for p in self.free])
 
@@ -80,7 +94,7 @@ class Space:
 
     def point(self, params: Params) -> Floats:
         """The point for these parameters, held within the bounds. Those left out take typical values."""
-        given = {name: value / self.factors[name] for name, value in ({"mu": self._centre} | params).items()}
+        given = {name: value / self.factors[name] for name, value in (self._starts | params).items()}
         values = [min(max(given.get(p.name, p.typical), p.search[0]), p.search[1]) for p in self.free]
         return np.clip(
             [p.to_free(value) for p, value in zip(self.free, values, strict=True)], self.lower, self.upper

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from volkernels.arrays import Floats
-from volkernels.filters.bank import filter_series
+from volkernels.filters.bank import log_likelihood
 from volkernels.likelihood.problem import Problem
 from volkernels.likelihood.sampling import ScalarFitter
 from volkernels.likelihood.space import Space
@@ -67,9 +67,7 @@ class Surface:
         space, series = self.space, self.space.series
         design = None if series.design is None else np.vstack([series.design, series.design[-1:]])
         returns = np.where(series.seen > 0, series.values, np.nan)
-        return float(
-            np.nansum(filter_series(space.model, space.inner(point), returns, key, design)["log_score"])
-        )
+        return log_likelihood(space.model, space.inner(point), returns, key, design)
 
     def _filtered_runs(self, point: Floats) -> Floats:
         return np.array([self._filtered(point, self._key ^ run) for run in (1, 2, 3, 4)])

@@ -29,6 +29,7 @@ from volkernels.likelihood.twisting import (
 )
 from volkernels.likelihood.weights import Weights
 from volkernels.models.base import Dynamics, Equations
+from volkernels.models.measure import Measures, add_to_draws
 from volkernels.simd.instructions import maximum, minimum
 
 BLOCK = 256
@@ -120,6 +121,7 @@ def _sample(
     dynamics: Dynamics,
     z: Singles,
     seen: Singles,
+    measures: Measures,
     means: Floats,
     chain: Chain,
     sheet: Singles,
@@ -137,6 +139,7 @@ def _sample(
         mean, first = f32(means[t, 0]), deviations[0]
         _draw_deviations(elements, chain, t, sheet, expected, deviations)
         _observe(model, z[t], seen[t], mean, chain.scalars[t], first, work)
+        add_to_draws(measures, t, z[t], mean, first, sums)
         if len(volatilities):
             value, path = z[t], volatilities[t]
             for d in range(len(path)):
@@ -169,6 +172,7 @@ class TwistedSampler(Weights):
             _packed(problem),
             problem.z,
             series.seen,
+            problem.measures,
             self._means,
             self._chain,
             sheet,
@@ -198,7 +202,9 @@ class TwistedFitter:
         variances, seen = nodes.covariances[:, :1], problem.series.seen
         sds = np.sqrt(np.clip(variances[:, 0], 1e-4, _MODE_SD**2 if self._at_mode else 25)).astype(np.float32)
         centres = nodes.means[:, 0].astype(np.float32)
-        twisting.project(problem.equations, problem.z, seen, centres, sds, self._projections, self._work)
+        twisting.project(
+            problem.equations, problem.z, seen, problem.measures, centres, sds, self._projections, self._work
+        )
         shared = _packed(problem), seen, nodes.means, sds, nodes.covariances / variances, self._projections
         for concave in (False, True):
             value = twisting.backward(

@@ -18,6 +18,7 @@ from volkernels.arrays import ZERO, Floats, Singles
 from volkernels.jit import inline, vector_kernel
 from volkernels.likelihood.regression import NODES, TILE, integrate
 from volkernels.models.base import Dynamics, Equations
+from volkernels.models.measure import Measures, add_at_node
 
 Elements = tuple[int, ...]
 
@@ -84,12 +85,21 @@ def _evaluate(model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Si
 
 @vector_kernel
 def project(
-    model: Equations, z: Singles, seen: Singles, mean: Singles, sd: Singles, out: Singles, work: Singles
+    model: Equations,
+    z: Singles,
+    seen: Singles,
+    measures: Measures,
+    mean: Singles,
+    sd: Singles,
+    out: Singles,
+    work: Singles,
 ) -> None:
     """Fill `out`, whose rows are the projections, for h_t normal with these means and sds."""
     for first in range(0, len(z), TILE):
         tile = slice(first, min(first + TILE, len(z)))
         _evaluate(model, z[tile], seen[tile], mean[tile], sd[tile], work)
+        for k in range(_NODE_COUNT):
+            add_at_node(measures, tile, z[tile], mean[tile], sd[tile], NODES[k], work[k])
         for row in range(PROJECTIONS):
             # 0 for the log density, 1 for the step mean, and 2 for the hidden step.
             function = int(row >= _STEP) + int(row >= _HIDDEN)

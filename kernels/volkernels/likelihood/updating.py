@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from volkernels.arrays import Floats
-from volkernels.filters.bank import filter_series
+from volkernels.filters.bank import log_likelihood
 from volkernels.likelihood.maximise import Maximum, maximise
 from volkernels.likelihood.scoring import FEW_PAIRS, Score, Scoring
 from volkernels.likelihood.space import CannotFit, Space
@@ -84,8 +84,7 @@ class Update:
             raise CannotFit(f"the likelihood's Monte Carlo error is {found.loglik_error:.1f}")
         # The filter is what serves, and it computes the likelihood by an independent method.
         new, old = (
-            np.nansum(filter_series(model, params, returns, key, design)["log_score"])
-            for params in (found.params, self._params)
+            log_likelihood(model, params, returns, key, design) for params in (found.params, self._params)
         )
         _check_loss(old - new)
         return found

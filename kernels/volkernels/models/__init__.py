@@ -4,6 +4,7 @@ A name is a base, features with hyphens, and regressors with plus signs: `sv2-t-
 """
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 from volkernels.models.additions import Jumping, Noisy
@@ -11,6 +12,7 @@ from volkernels.models.affine import affine
 from volkernels.models.base import Model
 from volkernels.models.errors import Errors, Normal, SkewedStudent, Student
 from volkernels.models.logarithmic import logarithmic
+from volkernels.models.measure import PARAMETERS as MEASURE_PARAMETERS
 from volkernels.models.news import news
 from volkernels.models.observations import InMean, Observation, SameDay, Scaled
 from volkernels.models.processes import Autoregression, Factors, LongMemory, Process
@@ -27,7 +29,7 @@ _EXAMPLES = (
     *("sv", "sv-t", "sv-leverage", "sv-t-leverage", "sv-skew-t-leverage", "sv-jpr"),
     *("sv2", "sv2-leverage", "sv2-jpr", "sv2-hybrid"),
     *("sv-ar", "sv-noise", "sv-mean", "sv-log-mean", "sv-jump", "affine", "sv-long-memory"),
-    *("sv-t-news", "sv2-skew-t-news"),
+    *("sv-t-news", "sv2-skew-t-news", "sv-t-leverage-measure", "sv2-skew-t-news-measure"),
 )
 
 
@@ -39,6 +41,7 @@ class Features(NamedTuple):
     timing: str = ""
     addition: str = ""
     memory: str = ""
+    measure: str = ""
 
 
 def _kinds_by_word() -> dict[str, str]:
@@ -47,6 +50,7 @@ def _kinds_by_word() -> dict[str, str]:
         "timing": ["leverage", "jpr", "hybrid", "news"],
         "addition": ["mean", "log-mean", "noise", "jump"],
         "memory": ["ar", "ar2", "ar3", "ar4", "long-memory"],
+        "measure": ["measure"],
     }
     return {word: kind for kind in words for word in words[kind]}
 
@@ -84,11 +88,12 @@ MODEL_NAMES = _registered_names()
 
 
 def _check_combination(name: str, features: Features) -> None:
-    base, errors, timing, addition, memory = features
+    base, errors, timing, addition, memory, measure = features
     for broken, reason in (
         (timing == "hybrid" and base != "sv2", "hybrid timing needs two factors"),
         (memory and base != "sv", "ar and long-memory replace the one factor of sv"),
         (timing == "news" and (addition or memory), "news combines with errors and regressors alone"),
+        (measure and base == "affine", "a measure needs h to be the log variance"),
         (timing and base == "affine", "affine always has leverage"),
         (
             timing in ("jpr", "hybrid") and (errors or addition or memory),
@@ -106,14 +111,20 @@ def _check_combination(name: str, features: Features) -> None:
 @functools.lru_cache(maxsize=256)
 def get_model(name: str) -> Model:
     """Build the model with this name. Raises ValueError, with the reason, if there is none."""
-    core, *terms = name.split("+")
-    features = features_of(core)
-    _check_combination(core, features)
-    base, law, timing, addition, memory = features
+    features = features_of(name)
+    _check_combination(name.partition("+")[0], features)
+    model = _of_returns(name, features)
+    return replace(model, parameters=(*model.parameters, *MEASURE_PARAMETERS)) if features.measure else model
+
+
+def _of_returns(name: str, features: Features) -> Model:
+    """The model, but for the parameters of its measure."""
+    base, law, timing, addition, memory, measure = features
+    terms = name.split("+")[1:]
     errors = ERROR_LAWS[law]
     if addition in ("mean", "log-mean"):
         terms = ["lag", *terms]
-    regressors = Regressors.parse(terms)
+    regressors = replace(Regressors.parse(terms), has_measure=bool(measure))
     factors = ("", "2") if base == "sv2" else ("",)
     if timing == "news":
         return news(name, len(factors), errors, regressors)

@@ -133,6 +133,11 @@ class Model:
         """Whether results should carry a jump probability."""
         return "jump_prob" in self.names
 
+    @property
+    def has_measure(self) -> bool:
+        """Whether a range or a realised variance measures h too."""
+        return self.regressors.has_measure
+
     def typical(self) -> Params:
         """Each parameter's typical value, for returns of unit scale."""
         return {parameter.name: parameter.typical for parameter in self.parameters}

@@ -72,6 +72,19 @@ _FAST = (
     replace(_LEVERAGE, name="rho2", spread=12),
     replace(IMPACT, name="impact2", typical=0.15),
 )
+# A measure shows what moves h besides news, and resolves more of it.
+_SLOW_MEASURED = (
+    replace(_SLOW[0], typical=0.995, prior_sd=0.5),
+    replace(_SLOW[1], typical=0.07, prior_sd=0.5),
+    replace(_SLOW[2], typical=-0.4, prior_sd=0.5),
+    replace(_SLOW[3], typical=0.04, prior_sd=1.0),
+)
+_FAST_MEASURED = (
+    replace(_FAST[0], typical=0.8, prior_sd=0.5),
+    replace(_FAST[1], typical=0.22, prior_sd=0.5),
+    replace(_FAST[2], typical=-0.4, prior_sd=0.5),
+    replace(_FAST[3], typical=0.1, prior_sd=1.0),
+)
 _ALONE = (PHI, replace(SIGMA_V, typical=0.1), _LEVERAGE, IMPACT)
 _OF_ERRORS = {
     "nu": replace(NU, typical=5.5, prior_sd=0.5),
@@ -204,7 +217,8 @@ def _fill_dynamics(factors: Floats, covariance: Floats, matrices: Floats) -> Non
 
 def news(name: str, factors: int, errors: Errors, regressors: Regressors) -> Model:
     """The model with one or two factors, and this law of errors."""
-    groups: tuple[tuple[Parameter, ...], ...] = (_ALONE,) if factors == 1 else (_SLOW, _FAST)
+    two = (_SLOW_MEASURED, _FAST_MEASURED) if regressors.has_measure else (_SLOW, _FAST)
+    groups: tuple[tuple[Parameter, ...], ...] = (_ALONE,) if factors == 1 else two
     observation = Scaled(errors)
 
     def prepare(params: Params) -> tuple[Floats, Dynamics]:

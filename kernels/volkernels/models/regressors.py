@@ -2,7 +2,8 @@
 
     z_t = (y_t - mu - sum_k b_k x_kt) / (sigma exp(sum_k g_k w_kt / 2))
 
-so they combine with every model.
+so they combine with every model. A design has a row for each return and a column for each term. In a model
+with a measure, it has one more: the log of the return's own measure, or NaN.
 """
 
 import re
@@ -31,6 +32,7 @@ class Regressors:
 
     terms: tuple[tuple[str, str], ...] = ()
     """For each coefficient, "mean" or "var", and its column."""
+    has_measure: bool = False
 
     @staticmethod
     def parse(texts: list[str]) -> "Regressors":
@@ -47,7 +49,8 @@ class Regressors:
         return Regressors(tuple(dict.fromkeys(terms)))
 
     def __bool__(self) -> bool:
-        return bool(self.terms)
+        """Whether the model needs a design."""
+        return bool(self.terms) or self.has_measure
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -89,6 +92,14 @@ class Regressors:
                 design[:, index] = carried[:, self.carried.index(column)]
         return design
 
+    def with_measures(self, design: Floats, log_measures: Floats) -> Floats:
+        """Add their column, if the model has one. Rows beyond the last measure have none."""
+        if not self.has_measure:
+            return design
+        return np.column_stack(
+            [design, np.append(log_measures, np.full(len(design) - len(log_measures), np.nan))]
+        )
+
     def ahead(self, carried: Floats, count: int) -> Floats:
         """From the next tick's `carried`, a row for it and for each later one.
 
@@ -104,7 +115,7 @@ class Regressors:
 
     def effects(self, coefficients: Floats, design: Floats) -> tuple[Floats, Floats]:
         """The shift and the scale of each row. `coefficients` may differ from row to row."""
-        products = design * coefficients
+        products = design[:, : len(self.terms)] * coefficients
         log_variance = (products * (1 - self._in_mean)).sum(axis=1)
         shifts = (products * self._in_mean).sum(axis=1)
         scales = np.exp(0.5 * np.clip(log_variance, -_LARGEST_EFFECT, _LARGEST_EFFECT))

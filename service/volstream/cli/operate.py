@@ -8,10 +8,10 @@ from pathlib import Path
 from volstream.cli.output import print_json
 from volstream.cli.remote import connect
 from volstream.feeds.times import to_text
-from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, LINEAR_MODEL, parse_pairs
+from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, LINEAR_MODEL, MEASURED_MODEL, parse_pairs
 from volstream.tables import table
 
-_MOVABLE = (DAEMON_MODEL, LINEAR_MODEL)
+_MOVABLE = (DAEMON_MODEL, MEASURED_MODEL, LINEAR_MODEL)
 """The models between which a whole set of parameters moves an asset."""
 
 

@@ -165,7 +165,7 @@ def _query_commands(commands: _Commands) -> None:
         "--horizon",
         metavar="H,...",
         default="1",
-        help="over which the return is summed: periods, a duration such as 30m or 1d, or close; several give a term structure",
+        help="periods, a duration such as 30m or 1d, or close; several give a term structure",
     )
     forecast.add_argument("--quantiles", metavar="P,...", type=_numbers, default=[])
     forecast.add_argument(

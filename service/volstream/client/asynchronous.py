@@ -134,8 +134,8 @@ class AsyncClient:
 
         Args:
             asset: Its name.
-            horizon: A number of periods, up to 10,000; a duration such as "30m" or "1d"; or "close". A list of
-                up to 16 gives a term structure in `terms`, and the rest of the reply is that of the first.
+            horizon: A number of periods, up to 10,000; a duration such as "30m" or "1d"; or "close". A list
+                of up to 16 gives a term structure in `terms`; the rest of the reply is that of the first.
             quantile_levels: Probabilities. By default seven, from 0.01 to 0.99.
             risk_levels: Tail probabilities for value at risk and expected shortfall. By default 0.01
                 and 0.05.

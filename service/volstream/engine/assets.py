@@ -12,16 +12,21 @@ from volkernels.arrays import Record, Records
 from volkernels.filters import outliers
 from volkernels.filters.bank import Particles
 from volkernels.forecast.predict import Outlook
+from volkernels.models import get_model
 from volkernels.models.base import LOCATION, SCALE, Model, Params
 from volstream import limits
-from volstream.engine import verdicts
+from volstream.engine import health, verdicts
+from volstream.engine.bars import Sampler
+from volstream.engine.corrections import KeptTicks, LastTick
 from volstream.engine.group import Group
-from volstream.engine.inputs import Fit, Refusal, Revision, Tick
+from volstream.engine.inputs import Fit, Revision, Tick
 from volstream.engine.rules import Rule
 from volstream.engine.verdicts import Suspect as Suspect
 from volstream.engine.window import Window
+from volstream.settings import MEASURED_MODEL
 
-_LEAP = limits.LEAP_INTO_FUTURE_DAYS * 86_400 * 10**9
+_MEASURES_TO_BEGIN, _MEASURES_TO_STAY = 0.4, 0.15
+"""Shares of the recent ticks."""
 _REFILTERED = 400
 """Ticks filtered again under new parameters. A filter forgets its start in far fewer."""
 
@@ -68,6 +73,26 @@ class Asset:
     last_time: int | None = None
     last_price: float | None = None
     refit_error: str = ""
+    usual_gap: int = 0
+    """Nanoseconds between its ticks, on the long side. It serves only to tell a leap."""
+    last_tick: LastTick | None = None
+    """Only while that tick may have to be taken back."""
+    parked: Tick | None = None
+    """A leap that has been taken back."""
+    kept: KeptTicks | None = None
+    """Only with `corrections`."""
+    epoch: int = 0
+    """Rises with each change that outdates its checkpoints' filters."""
+    sampler: Sampler | None = None
+    sampled_at: float = 0.0
+    """When its last price arrived here, in seconds. It is not stored."""
+    refusals: int = 0
+    """Each refused tick adds 1, and each accepted one takes 1 off."""
+    refusal_reason: str = ""
+    negative_price_shown: int = 0
+    """For how many more ticks a refused price below 0 is warned of."""
+    history_cuts: int = 0
+    """How often points that a snapshot may have put in a chunk were rewritten. It is not stored."""
 
     @property
     def state(self) -> Record:
@@ -132,9 +157,16 @@ class Asset:
 
     @property
     def model_to_fit(self) -> Model:
-        """The rule's, unless an operator has pinned values of the one that the asset is allowed to keep."""
-        keeps = self.profile.pinned and self.rule.allows(self.group.model)
-        return self.group.model if keeps else self.rule.model
+        """The rule's, or the measured one while enough ticks bring a measure.
+
+        An asset keeps a model of which an operator has pinned values, if it is allowed to.
+        """
+        rule, model = self.rule, self.group.model
+        if self.profile.pinned and rule.allows(model):
+            return model
+        enough = _MEASURES_TO_STAY if model.has_measure else _MEASURES_TO_BEGIN
+        is_measured = self.group.feeds["measure_share"][self.slot] > enough
+        return get_model(MEASURED_MODEL) if is_measured and rule.is_default and rule.measures else rule.model
 
     def note_verdict(self, estimate: Record, time: int, value: float) -> Suspect:
         """Gives the suspect that the estimate's verdict is about."""
@@ -144,18 +176,45 @@ class Asset:
 
     def revise_verdicts(self, revision: Revision) -> None:
         """Take a fit's verdicts in place of those that the filter made on the same ticks."""
+        if self.latest["revision"] and not self._still_holds(revision):
+            return
         kept = [s for s in self.suspects if not revision.first_count <= s.count <= revision.last_count]
         exact = {s.count: s.value for s in self.suspects}  # the history holds single precision
         revised = [replace(s, value=exact.get(s.count, s.value)) for s in revision.suspects]
-        merged = sorted([*kept, *revised], key=lambda suspect: suspect.count)
-        self.suspects, state = tuple(merged[-limits.SUSPECTS :]), self.state
-        state["level_since"] = max((s.count - 1 for s in merged if s.verdict == "new_level"), default=0)
+        self._set_suspects(sorted([*kept, *revised], key=lambda suspect: suspect.count))
+
+    def _still_holds(self, revision: Revision) -> bool:
+        """Whether the ticks that it speaks of are where and what they were, despite corrections."""
+        points = self.history()
+        by_count = dict(enumerate(points[["time", "return"]].tolist(), self.count - len(points) + 1))
+        return by_count.get(revision.last_count, (None,))[0] == revision.last_time and all(
+            by_count.get(s.count, (s.time, s.value)) == (s.time, s.value) for s in revision.suspects
+        )
+
+    def drop_suspects(self, counts: list[int]) -> None:
+        """These ticks have other values now, so the verdicts on them are void."""
+        self._set_suspects([suspect for suspect in self.suspects if suspect.count not in counts])
+        if self.state["suspect"] in counts:
+            self.state["suspect"] = 0
+        self.state["rise"] = self.state["fall"] = 0
+
+    def _set_suspects(self, suspects: list[Suspect]) -> None:
+        self.suspects, state = tuple(suspects[-limits.SUSPECTS :]), self.state
+        state["level_since"] = max((s.count - 1 for s in suspects if s.verdict == "new_level"), default=0)
         if not state["level_since"]:
             state["learned"] = state["scored"]
-        self.latest["retracted_at"] = min(
-            self.latest["retracted_at"],
-            max((s.count + outliers.WITNESSES for s in merged if s.verdict in verdicts.RETRACTED), default=0),
-        )
+        retractions = (s.count + outliers.WITNESSES for s in suspects if s.verdict in verdicts.RETRACTED)
+        self.latest["retracted_at"] = min(self.latest["retracted_at"], max(retractions, default=0))
+
+    def forget_doubts(self) -> None:
+        """Close what the rules for outliers have under way, for a filter that starts again."""
+        self.suspects = tuple(suspect for suspect in self.suspects if suspect.verdict != "pending")
+        for name in ("suspect", "rise", "fall", "median_size"):
+            self.state[name] = 0
+
+    def cut_history(self, end: int) -> None:
+        """Drop the points from number `end` on. Others must take their place before anything reads them."""
+        self.history_cuts += self.group.history.cut(self.slot, end)
 
     def window(self, limit: int = 0) -> Window:
         """The latest `limit` ticks, or all that are kept."""
@@ -174,31 +233,28 @@ class Asset:
         """What the clock and the regressors say of the next `horizon` ticks."""
         return self.group.outlook(self.slot, horizon)
 
-    def admit(self, tick: Tick) -> float:
-        """Gives the tick's log return. Raises a Refusal if it does not come in order."""
-        time, last = tick.time, self.last_time
-        if tick.is_price and tick.value <= 0:
-            raise Refusal("bad_price", f"a price must be positive, not {tick.value}")
-        if time is not None:
-            if last is not None:
-                if time <= last:
-                    reason = "duplicate" if time == last else "late"
-                    raise Refusal(reason, f"the asset's last tick has the time {last}")
-                # Accepting a mistyped year would make every later tick late.
-                if time - last > _LEAP and time - tick.arrival > _LEAP:
-                    raise Refusal("future", f"the time is over {limits.LEAP_INTO_FUTURE_DAYS} days ahead")
-            self.last_time = time
-        if tick.is_price:
-            previous, self.last_price = self.last_price, tick.value
-            return math.nan if previous is None else math.log(tick.value) - math.log(previous)
-        if self.last_price is not None and not math.isnan(tick.value):
-            self.last_price = None  # a later price would count this return a second time
-        return tick.value
+    def return_of(self, tick: Tick) -> float:
+        """The tick's own, or the one that its price implies. Call it once for each tick, in order."""
+        if not tick.is_price:
+            if self.last_price is not None and not math.isnan(tick.value):
+                self.last_price = None  # a later price would count this return a second time
+            return tick.value + tick.adjustment
+        previous, self.last_price = self.last_price, tick.value
+        if previous is None:
+            return math.nan
+        if self.rule.differences:
+            return min(max(tick.value - previous, -limits.LARGEST_RETURN), limits.LARGEST_RETURN)
+        return math.log(tick.value) - math.log(previous) + tick.adjustment if previous > 0 else math.nan
+
+    def feed_flags(self) -> int:
+        """Those that its refused ticks give."""
+        return health.of_refusals(self.refusals, self.refusal_reason, self.negative_price_shown)
 
     def review(self) -> None:
         """Bring the flags up to date, after a change that was no tick."""
         has_typical_values = self.has_free_parameters and not self.profile.is_fitted
         self.latest["awaits_fit"] = self.group.has_refits and has_typical_values
+        self.latest["feed_flags"] = self.feed_flags()
         self.latest["periods_per_year"] = self.rule.periods_per_year
         self.group.review(np.array([self.slot]))
 

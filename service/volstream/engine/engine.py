@@ -1,52 +1,38 @@
 """The state of one input partition. The same ticks and commands, in the same order, give the same bits."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from volkernels.arrays import Ints, Records
 from volkernels.forecast.predict import predict
 from volkernels.models.base import Model, Params
 from volkernels.simd.counter import generator, stream_key
 from volstream import limits
-from volstream.engine import timetables
-from volstream.engine.arrivals import Arrivals
+from volstream.engine import amendments, timetables
 from volstream.engine.assets import Asset, Profile, Version
+from volstream.engine.corrections import KeptTicks
 from volstream.engine.group import Group
-from volstream.engine.inputs import Adopt, Command, Delete, Fit, Refusal, Reset, SetParameters, Tick
+from volstream.engine.inputs import (
+    Adopt,
+    Amend,
+    Command,
+    Delete,
+    Fit,
+    Refusal,
+    Reset,
+    ServeBars,
+    SetParameters,
+    Tick,
+)
+from volstream.engine.intake import Intake, bad_price
+from volstream.engine.outcome import Outcome as Outcome
 from volstream.engine.rules import AssetRules
+from volstream.engine.sampling import Sampling
 from volstream.engine.slots import SlotCache
-from volstream.engine.verdicts import Suspect
 from volstream.settings import Settings
-
-
-@dataclass(slots=True)
-class Outcome:
-    """What a batch or a command did."""
-
-    estimates: list[Records] = field(default_factory=list)
-    """For each group, one row for each accepted tick."""
-    refused: list[tuple[Tick, Refusal]] = field(default_factory=list)
-    changed: list[str] = field(default_factory=list)
-    """The assets whose estimate is new."""
-    touched: list[tuple[Group, Ints]] = field(default_factory=list)
-    """The slots of the assets that may have come to want a refit."""
-    created: list[str] = field(default_factory=list)
-    deleted: bool = False
-    """Whether the change was a deletion."""
-    suspects: list[tuple[Asset, Suspect]] = field(default_factory=list)
-    former_model: str = ""
-    """Set if the change was that of an asset's settings: the model that it had."""
-
-    @staticmethod
-    def of_change(asset: Asset) -> "Outcome":
-        """The outcome of changing one asset."""
-        return Outcome(changed=[asset.name], touched=[(asset.group, np.array([asset.slot]))])
 
 
 class Engine:
@@ -63,7 +49,7 @@ class Engine:
         self.settings, self.partition = settings, partition
         self.rules = AssetRules(settings)
         self.assets: dict[str, Asset] = {}
-        self.slots = SlotCache(self.assets)
+        self.slots, self.sampling = SlotCache(self.assets), Sampling()
         self.groups: dict[tuple[str, str], Group] = {}
         """By the names of their model and their timetable."""
         self.timetables = {rule.timetable: timetables.installed(rule.timetable) for rule in self.rules.all()}
@@ -96,32 +82,31 @@ class Engine:
 
     def apply(self, ticks: Iterable[Tick], now: float) -> Outcome:
         """`now`, in seconds since the epoch, serves only to tell later which assets have gone silent."""
-        outcome, assets = Outcome(), self.assets
-        batches: defaultdict[Group, Arrivals] = defaultdict(Arrivals)
+        intake, assets, sampled = Intake(self.assets, now), self.assets, set[str]()
         for tick in ticks:
             try:
-                asset = assets.get(tick.asset) or self._discover(tick.asset, outcome)
-                log_return = asset.admit(tick)
+                if tick.refused:
+                    raise Refusal(tick.refused, "")
+                asset = assets.get(tick.asset) or self._discover(tick, intake.outcome)
+                if tick.is_price and asset.rule.bar:
+                    self.sampling.take(asset, tick, intake, now)
+                    sampled.add(tick.asset)
+                else:
+                    intake.take(asset, tick)
             except Refusal as refusal:
-                outcome.refused.append((tick, refusal.with_traceback(None)))
-            else:
-                batches[asset.group].add(asset.slot, tick, log_return)
-        for group, arrivals in batches.items():
-            self._advance(group, arrivals, now, outcome)
-        self.unsaved.update(outcome.changed)
+                intake.refuse(tick, refusal)
+        outcome = intake.finish()
+        self.unsaved.update(outcome.changed, outcome.unsaved, sampled)
         return outcome
 
-    def _advance(self, group: Group, arrivals: Arrivals, now: float, outcome: Outcome) -> None:
-        rows, estimates, touched = group.advance(arrivals, now)
-        outcome.estimates.append(estimates)
-        outcome.changed += group.named(touched)
-        outcome.touched.append((group, touched))
-        for k in estimates["verdict"].nonzero()[0].tolist():
-            asset = self.assets[group.names[rows["slot"][k]]]
-            suspect = asset.note_verdict(estimates[k], rows["time"].item(k), rows["return"].item(k))
-            outcome.suspects.append((asset, suspect))
+    def overdue_bars(self, now: float) -> list[Command]:
+        """What would serve the bars of the assets that have gone quiet. `now` is in seconds."""
+        return [ServeBars(asset.name, deadline) for asset, deadline in self.sampling.overdue(now)]
 
-    def _discover(self, name: str, outcome: Outcome) -> Asset:
+    def _discover(self, tick: Tick, outcome: Outcome) -> Asset:
+        name = tick.asset
+        if tick.is_price and tick.value <= 0 and not self.rules.for_asset(name).differences:
+            raise bad_price(tick)
         try:
             limits.check_name(name)
         except ValueError as error:
@@ -156,6 +141,7 @@ class Engine:
         group = self.group(model, profile.timetable)
         slot = group.add(name, stream_key(self.settings.seed, name))
         self.assets[name] = asset = Asset(name, group, slot, self.rules.for_asset(name), profile)
+        asset.kept = KeptTicks() if asset.rule.corrections else None
         asset.load_parameters()
         self.slots.forget()
         return asset
@@ -190,15 +176,30 @@ class Engine:
                 self.change(asset, params)
             case Reset():
                 pins = {name: asset.params[name] for name in asset.profile.pinned}
-                sequence, model = int(asset.latest["sequence"]), asset.model_to_fit
-                asset.group.remove(asset.slot)
+                sequence = int(asset.latest["sequence"])
+                model = asset.model_to_fit if pins else asset.rule.model
+                self._remove(asset)
                 self._create(asset.name, pins, model).latest["sequence"] = sequence + 1
             case Delete():
-                asset.group.remove(asset.slot)
-                del self.assets[asset.name]
-                self.slots.forget()
+                self._remove(asset)
+            case Amend():
+                if not amendments.apply(asset, command):
+                    return Outcome()
+                self.unsaved.add(asset.name)
+                return Outcome.of_change(asset)
+            case ServeBars(until=until):
+                intake = Intake(self.assets, asset.sampled_at or float(asset.latest["heard"]))
+                self.sampling.serve_early(asset, until, intake)
+                self.unsaved.add(asset.name)
+                return intake.finish()
         self.unsaved.add(asset.name)
         return Outcome(changed=[asset.name], deleted=isinstance(command, Delete))
+
+    def _remove(self, asset: Asset) -> None:
+        asset.group.remove(asset.slot)
+        self.sampling.forget(asset)
+        del self.assets[asset.name]
+        self.slots.forget()
 
     def change(self, asset: Asset, params: Params, fit: Fit | None = None) -> None:
         """Put a new parameter version in force. Another allowed model's whole set moves the asset there."""
@@ -220,6 +221,7 @@ class Engine:
         asset.profile = replace(
             asset.profile, model=model.name, version=number, params=params, is_fitted=is_fitted
         )
+        asset.epoch += 1
         asset.refilter(learns_scale=learns_scale)
         self.unsaved.add(asset.name)
 
@@ -242,6 +244,8 @@ class Engine:
         """Bring an outdated asset in line. Under another model it is unfitted, with typical parameters."""
         rule, former = asset.rule, asset.profile
         asset.profile = replace(former, timetable=rule.timetable)
+        if former.timetable != rule.timetable:  # the checkpoints' clocks are those of other hours
+            asset.last_tick, asset.kept = None, asset.kept and KeptTicks()
         if rule.allows(asset.group.model) and former.configured == rule.fixed:
             is_fitted = bool(former.is_fitted)
             self._put_in_force(asset, asset.group.model, {}, former.version, is_fitted=is_fitted)

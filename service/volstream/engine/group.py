@@ -20,6 +20,11 @@ from volstream.settings import Settings
 _SILENT_GAPS = 5
 
 
+def as_bytes(rows: Records) -> Records:
+    """A view with one row of bytes for each."""
+    return rows.reshape(len(rows), rows.size // len(rows)).view(np.uint8)
+
+
 class Group:
     """Holds one row, its slot, for each asset of one model, so that a batch of ticks is a few compiled calls.
 
@@ -74,7 +79,7 @@ class Group:
     def take_over(self, source: "Group", source_slot: int) -> int:
         """Move an asset's rows here from another group. Gives its slot; its filter must run again."""
         slot = self.add(source.names[source_slot], 0)
-        for ours, theirs in zip(self._portable_rows(), source._portable_rows(), strict=True):
+        for ours, theirs in zip(self.portable_rows(), source.portable_rows(), strict=True):
             ours[slot] = theirs[source_slot]
         clock = self.clocks[slot]
         if source.timetable is not self.timetable:  # what it has learned stays at the same hours
@@ -84,9 +89,18 @@ class Group:
         source.remove(source_slot)
         return slot
 
-    def _portable_rows(self) -> tuple[Records, ...]:
+    def portable_rows(self) -> tuple[Records, ...]:
         """Those that every model has alike."""
         return self.bank.states, self.latest, self.feeds, self.clocks
+
+    def rows_as_bytes(self) -> list[Records]:
+        """Views of all that a tick changes but the history, with a row of bytes for each slot.
+
+        The portable rows come first.
+        """
+        return [
+            as_bytes(rows) for rows in (*self.portable_rows(), self.regressor_memories, *self.bank.rows[1:])
+        ]
 
     def set_parameters(self, slot: int, params: Params, *, free_scale: bool) -> None:
         """The slot's filter starts again at its next tick.
@@ -105,14 +119,17 @@ class Group:
         """The names of the assets in these slots."""
         return [self.names[slot] for slot in slots.tolist()]
 
-    def advance(self, arrivals: Arrivals, now: float) -> tuple[Records, Records, Ints]:
+    def advance(
+        self, arrivals: Arrivals, now: float, writes_history: bool = True
+    ) -> tuple[Records, Records, Ints]:
         """Apply a batch. Gives its rows, an estimate for each, and the slots that it touched."""
         rows = arrivals.rows()
         slots, ticks = rows["slot"].copy(), np.empty(len(rows), feed.TICK)
         self._prepare.call(self.feeds, self.clocks, self.timetable, rows, self._feed_rules, ticks)
         carried = self._regress(arrivals, rows, ticks) if self.model.regressors.terms else None
         estimates = self.bank.advance(slots, ticks, self.outlier_rules)
-        self.history.append(slots, self.history.points(self.model, rows, ticks, estimates, carried))
+        if writes_history:
+            self.history.append(slots, self.history.points(self.model, rows, ticks, estimates, carried))
         touched = np.empty(len(rows), np.int64)
         found = self._post.call(
             self.latest, self.bank.states, self.feeds, self.clocks, rows, ticks, estimates, now, touched
@@ -157,7 +174,7 @@ class Group:
         """What the clock and the regressors say of an asset's next `horizon` ticks."""
         regressors, (times, seasonals) = self.model.regressors, self.coming_ticks(slot, horizon)
         _, shifts, scales = Outlook.plain(horizon)
-        if regressors:
+        if regressors.terms:
             carried = regressors.ahead(self.regressor_memories[slot, :-2], horizon)
             shifts, scales = regressors.effects(self._coefficients[slot], regressors.design(times, carried))
         return Outlook(seasonals, shifts, scales)

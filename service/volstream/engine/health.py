@@ -6,6 +6,7 @@ import numpy as np
 
 from volkernels.arrays import Ints, Record
 from volkernels.jit import kernel
+from volstream.engine.inputs import REASONS
 
 WARM_UP = 250
 """Scored ticks until an asset is live, and until its first fit."""
@@ -16,12 +17,16 @@ _LARGEST_CALIBRATION = 4.0
 _FAILED_REFITS = 3
 _RETRACTION_SHOWN = 100
 _YEAR_TOLERANCE = 1.5
+_WORRYING_REFUSALS, MOST_REFUSALS = 5, 15
+NEGATIVE_PRICE_SHOWN = 50
+_BOUNCE_CORRELATION, _BOUNCE_AFTER = -0.25, 100
 
 # Flags are stored, so each keeps its bit.
 WARMING, SILENT, FLAT, DEGENERATE, MISCALIBRATED, REFITS_FAILING = (1 << bit for bit in range(6))
 SPLIT, SUSPECT, RETRACTED, NEW_LEVEL, PRICES, UNFITTED = (1 << bit for bit in range(6, 12))
-WRONG_YEAR = 1 << 12
-_REMARKS = RETRACTED | UNFITTED | WRONG_YEAR
+WRONG_YEAR, REJECTED, REPEATED, NEGATIVE_PRICES, BOUNCE = (1 << bit for bit in range(12, 17))
+_REASON_SHIFT = 24  # with REJECTED, the bits from here on hold the reason's index
+_REMARKS = RETRACTED | UNFITTED | WRONG_YEAR | REPEATED | BOUNCE
 """The flags that leave an asset live."""
 WARNINGS = {
     WARMING: f"warming_up: fewer than {WARM_UP} returns so far",
@@ -37,8 +42,12 @@ WARNINGS = {
     PRICES: "prices: the returns look like prices; send them in the field price",
     UNFITTED: "unfitted: a fit is due, and until it is adopted the parameters are typical ones",
     WRONG_YEAR: "periods_per_year: the ticks' times contradict it, so annualised_volatility is wrong",
+    REJECTED: "rejected: most of its recent ticks were rejected, the latest as {reason}",
+    REPEATED: "rejected: most of its recent ticks were rejected, the latest as duplicate",
+    NEGATIVE_PRICES: "negative_prices: a recent price below 0 was rejected as bad_price; set differences",
+    BOUNCE: "bounce: returns undo each other, as between bid and ask, so long horizons are too wide; set bar",
 }
-CODES = {text.partition(":")[0]: flag for flag, text in WARNINGS.items()}
+CODES = {text.partition(":")[0]: flag for flag, text in WARNINGS.items()} | {"rejected": REJECTED | REPEATED}
 
 
 class Status(IntEnum):
@@ -69,7 +78,17 @@ def statuses(flags: Ints) -> Ints:
 
 def warnings(flags: int) -> list[str]:
     """The text of each flag that is set, as "code: explanation"."""
-    return [text for flag, text in WARNINGS.items() if flags & flag]
+    return [
+        text.format(reason=REASONS[flags >> _REASON_SHIFT]) for flag, text in WARNINGS.items() if flags & flag
+    ]
+
+
+def of_refusals(refusals: int, reason: str, negative_price_shown: int) -> int:
+    """The flags for an asset's refused ticks. Duplicates lose nothing, so they leave it live."""
+    flags = NEGATIVE_PRICES if negative_price_shown else 0
+    if refusals < _WORRYING_REFUSALS:
+        return flags
+    return flags | (REPEATED if reason == "duplicate" else REJECTED | REASONS.index(reason) << _REASON_SHIFT)
 
 
 @kernel
@@ -92,4 +111,6 @@ def assess(state: Record, feed: Record, latest: Record) -> int:
         | NEW_LEVEL * (state.level_since > 0 and state.learned < ADAPTED_AFTER)
         | PRICES * (only_prices or feed.price_run >= 10)
         | WRONG_YEAR * (periods > _YEAR_TOLERANCE or 0 < periods < 1 / _YEAR_TOLERANCE)
+        | BOUNCE * (feed.returns > _BOUNCE_AFTER and feed.lag_product < _BOUNCE_CORRELATION * feed.lag_square)
+        | latest.feed_flags
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from volkernels.arrays import Floats, Ints, Records
+from volkernels.filters.measures import USED
 from volkernels.jit import FixedTypes, kernel
 from volkernels.models.base import Model
 from volstream.engine.chunks import CHUNK_TICKS, pack, unpack
@@ -26,6 +27,8 @@ _POINT = [
 ]
 POINT = np.dtype(_POINT)
 BAND_UNIT = 1e-3
+STEP = 25
+"""A snapshot adds to the latest chunk every so many ticks."""
 _GROWTH = 64
 _SIZE_STEPS = 1024  # the log of the clock's size is rounded, so that it compresses
 
@@ -80,6 +83,19 @@ def _fill(arrivals: Records, ticks: Records, estimates: Records, rows: Records) 
 
 
 @kernel
+def _keep_used_measures(ticks: Records, rows: Records) -> None:
+    """Of a range and a realised variance, only the one that the feed's rules chose stays."""
+    for k in range(len(rows)):
+        row, tick = rows[k], ticks[k]
+        if tick.measure_fate != USED:
+            row.range = row.realised_variance = 0
+        elif tick.measure_is_range:
+            row.realised_variance = 0
+        else:
+            row.range = 0
+
+
+@kernel
 def _append(rings: Records, ends: Ints, slots: Ints, rows: Records, first: int) -> int:
     """Write rows from `first` on, until one completes a chunk. Gives its index, or -1 after the last row."""
     for k in range(first, len(slots)):
@@ -107,6 +123,7 @@ class History:
         self._rings = np.zeros((0, CHUNK_TICKS, dtype.itemsize // 4), np.uint32)
         self._ends = np.zeros(0, np.int64)
         self._fill, self._append = FixedTypes(_fill), FixedTypes(_append)
+        self._keep_used_measures = FixedTypes(_keep_used_measures)
 
     def _words(self, rows: Records) -> Records:
         return rows.view(np.uint32).reshape(len(rows), self._rings.shape[2])
@@ -137,6 +154,7 @@ class History:
         self._fill.call(arrivals, ticks, estimates, rows)
         for name in BAR_FIELDS:
             rows[name] = arrivals[name]
+        self._keep_used_measures.call(ticks, rows)
         if model.has_jumps:
             rows["jump_probability"] = estimates["jump_probability"]
         if carried is not None:
@@ -181,6 +199,17 @@ class History:
         if last := chunks.get(end // CHUNK_TICKS - 1):
             self._rings[slot] = self._words(unpack(last, self.dtype))
         self._rings[slot, : len(unfinished)] = self._words(unfinished)
+
+    def cut(self, slot: int, end: int) -> bool:
+        """Forget a slot's ticks from number `end` on. Says whether that crosses a multiple of STEP."""
+        former = self._ends.item(slot)
+        is_in_ring = end // CHUNK_TICKS == former // CHUNK_TICKS
+        unfinished = (
+            self.unfinished(slot, end) if is_in_ring else self.read(slot, end - end % CHUNK_TICKS, end)
+        )
+        chunks = {n: packed for n, packed in self.chunks[slot].items() if n < end // CHUNK_TICKS}
+        self.load(slot, chunks, end, unfinished)
+        return end < former // STEP * STEP
 
     def copy_from(self, slot: int, source: "History", source_slot: int) -> None:
         """Take over another history's ticks, whose points may have other fields."""

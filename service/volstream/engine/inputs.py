@@ -7,7 +7,7 @@ from msgspec import Struct, field
 from volstream.engine.verdicts import Suspect
 
 
-class Bar(Struct, frozen=True, gc=False):
+class Bar(Struct, frozen=True, array_like=True, gc=False):
     """What a tick's period showed beside its return. 0 means not known.
 
     A field added here travels with the tick to the kernels, into the history and into snapshots.
@@ -22,7 +22,7 @@ class Bar(Struct, frozen=True, gc=False):
 BAR_FIELDS = Bar.__struct_fields__
 
 
-class Tick(Struct, gc=False):
+class Tick(Struct, array_like=True, gc=False):
     """One checked observation of one asset, from whichever source."""
 
     asset: str
@@ -40,6 +40,10 @@ class Tick(Struct, gc=False):
     """The user's own values, which explain the next return."""
     extremes: tuple[float, float] | None = None
     """The low and the high, as prices, for sampling into longer bars."""
+    adjustment: float = 0.0
+    """Is added to its return, to undo a split."""
+    refused: str = ""
+    """If set, this is no tick, but the reason why the decoder refused one of the asset's."""
 
 
 class Refusal(Exception):
@@ -72,6 +76,8 @@ class Revision(Struct, frozen=True):
     first_count: int
     last_count: int
     suspects: tuple[Suspect, ...]
+    last_time: int | None = None
+    """Of the last of those ticks. If a correction has moved it, the counts no longer hold."""
 
 
 class Fit(Struct, frozen=True):
@@ -114,4 +120,19 @@ class Delete(Struct, frozen=True, tag="delete"):
     asset: str
 
 
-Command = Adopt | SetParameters | Reset | Delete
+class Amend(Struct, frozen=True, tag="amend"):
+    """Undo a split at the tick with this time, or with a ratio of 0 strike that tick."""
+
+    asset: str
+    time: int
+    split_ratio: float = 0.0
+
+
+class ServeBars(Struct, frozen=True, tag="bars"):
+    """Serve a quiet asset's bars that are due by this time."""
+
+    asset: str
+    until: int
+
+
+Command = Adopt | SetParameters | Reset | Delete | Amend | ServeBars

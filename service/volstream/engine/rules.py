@@ -2,12 +2,15 @@
 
 from collections.abc import Collection
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from volkernels.models import get_model
 from volkernels.models.base import Model, Params
+from volstream import durations, limits
 from volstream.engine import timetables
-from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, LINEAR_MODEL, Settings
+from volstream.settings import DAEMON_MODEL, DEFAULT_MODEL, LINEAR_MODEL, MEASURED_MODEL, AssetRule, Settings
+
+_SHORTEST_BAR, _LONGEST_BAR = 10**6, 86_400 * 10**9
 
 
 def as_special_case(model: Model, params: Params) -> Params:
@@ -35,14 +38,22 @@ class Rule(NamedTuple):
     """Whether nothing in the settings chose the model."""
     timetable: str = ""
     """The name of its calendar and zone."""
+    bar: int = 0
+    """In nanoseconds, like `lateness`. 0 means that prices are not sampled."""
+    lateness: int = 0
+    corrections: bool = False
+    differences: bool = False
+    measures: bool = True
 
     def allows(self, model: Model) -> bool:
-        """Whether an asset may run on this model. Under the default, it may have the linear one."""
-        return model.name == self.model.name or (self.is_default and model.name == LINEAR_MODEL)
+        """Whether an asset may run on this model. The default has the linear one and the measured one."""
+        others = (LINEAR_MODEL, MEASURED_MODEL) if self.measures else (LINEAR_MODEL,)
+        return model.name == self.model.name or (self.is_default and model.name in others)
 
     def model_of(self, names: Collection[str]) -> Model | None:
         """The allowed model, if any, of which these are all the parameters, or those of a special case."""
-        for whole, name in ((DAEMON_MODEL,) * 2, (LINEAR_MODEL,) * 2, (DEFAULT_MODEL, LINEAR_MODEL)):
+        for whole in (DAEMON_MODEL, MEASURED_MODEL, LINEAR_MODEL, DEFAULT_MODEL):
+            name = LINEAR_MODEL if whole == DEFAULT_MODEL else whole
             if set(names) == set(get_model(whole).names) and self.allows(get_model(name)):
                 return get_model(name)
         return None
@@ -52,6 +63,21 @@ def _timetable(calendar: str | None, timezone: str | None) -> str:
     name = timetables.name_of(calendar or "", timezone or "")
     timetables.installed(name)
     return name
+
+
+def _feed_rules(settings: Settings, given: AssetRule | None = None) -> dict[str, Any]:
+    """The fields of a rule that say how ticks are read. What the asset's rule leaves out, it inherits."""
+    chosen = {
+        name: getattr(settings if getattr(given, name, None) is None else given, name)
+        for name in ("bar", "lateness", "corrections", "differences", "measures")
+    }
+    bar = durations.nanoseconds(chosen["bar"], "bar") if chosen["bar"] else 0
+    lateness = durations.nanoseconds(chosen["lateness"], "lateness")
+    if chosen["bar"] and not _SHORTEST_BAR <= bar <= _LONGEST_BAR:
+        raise ValueError(f"bar must lie between 1ms and 1d, not {chosen['bar']}")
+    if bar and lateness > limits.OPEN_BARS * bar:
+        raise ValueError(f"lateness, which is {chosen['lateness']}, may be at most {limits.OPEN_BARS} bars")
+    return chosen | {"bar": bar, "lateness": lateness}
 
 
 class AssetRules:
@@ -66,6 +92,7 @@ class AssetRules:
             periods_per_year=settings.periods_per_year,
             is_default=not chosen,
             timetable=_timetable(settings.calendar, settings.timezone),
+            **_feed_rules(settings),
         )
         self._by_pattern: list[tuple[str, Rule]] = []
         for given in settings.assets:
@@ -79,6 +106,7 @@ class AssetRules:
                 periods_per_year=given.periods_per_year or settings.periods_per_year,
                 is_default=not name,
                 timetable=_timetable(given.calendar, given.timezone) if has_own_hours else default.timetable,
+                **_feed_rules(settings, given),
             )
             self._by_pattern.append((given.pattern, rule))
 

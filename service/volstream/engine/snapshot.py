@@ -3,12 +3,14 @@
     a/NAME          the asset: its filter, its latest estimate, and the ticks since the last multiple of STEP
     p/NAME          its profile and parameter versions
     h/CHUNK/NAME    ticks from CHUNK * CHUNK_TICKS on, rewritten every STEP ticks until it is full
+    k/FIRST/NAME    with `corrections`, a segment of the ticks as they came, from number FIRST on
     t/NAME          a timetable
 
-The first two are MessagePack maps, and the last is what `chunks.pack` gives. Rows of numbers are laid out as
+The first two are MessagePack maps, and a chunk is what `chunks.pack` gives. Rows of numbers are laid out as
 their NumPy types define them, so a change to one of those types is a new stored format: see `migration`.
 """
 
+import operator
 from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -22,15 +24,34 @@ from volkernels.arrays import Records, joined
 from volkernels.models import get_model
 from volstream.engine import history, migration, timetables
 from volstream.engine.assets import Asset, Profile, Suspect
+from volstream.engine.bars import Sampler
 from volstream.engine.chunks import CHUNK_TICKS, pack, unpack
+from volstream.engine.corrections import LastTick, Segment
 from volstream.engine.engine import Engine
-from volstream.engine.group import Group
+from volstream.engine.group import Group, as_bytes
+from volstream.engine.history import STEP
+from volstream.engine.inputs import Tick
 
-STEP = 25
 _ASSETS_PER_COPY = 64
 
 Write = tuple[bytes, bytes | None]
 """A key and its value; None deletes it."""
+
+
+class _Order(Struct, omit_defaults=True):
+    """What the asset's fields of these names hold."""
+
+    usual_gap: int = 0
+    last_tick: LastTick | None = None
+    parked: Tick | None = None
+    epoch: int = 0
+    sampler: Sampler | None = None
+    refusals: int = 0
+    refusal_reason: str = ""
+    negative_price_shown: int = 0
+
+
+_order_of = operator.attrgetter(*_Order.__struct_fields__)
 
 
 class _Head(Struct):
@@ -50,6 +71,10 @@ class _Head(Struct):
     last_time: int | None
     last_price: float | None
     refit_error: str
+    order: bytes = b"\x80"
+    """An _Order."""
+    segments: tuple[int, ...] = ()
+    kept_tail: bytes = b""
 
 
 class _Parameters(Struct):
@@ -64,6 +89,8 @@ class Saved(NamedTuple):
     first_chunk: int
     chunked: int
     """Ticks before this one are in chunks."""
+    history_cuts: int = 0
+    segments: tuple[Segment, ...] = ()
 
     def chunks(self) -> range:
         return range(self.first_chunk, -(-self.chunked // CHUNK_TICKS))
@@ -76,23 +103,43 @@ def _chunk_key(chunk: int, name: str) -> bytes:
     return f"h/{chunk}/{name}".encode()
 
 
+def _segment_key(first: int, name: str) -> bytes:
+    return f"k/{first}/{name}".encode()
+
+
+def _segment_writes(name: str, before: tuple[Segment, ...], after: tuple[Segment, ...]) -> Iterator[Write]:
+    stored = {segment.first: segment for segment in before}
+    for segment in after:
+        if stored.pop(segment.first, None) is not segment:
+            yield _segment_key(segment.first, name), msgspec.msgpack.encode(segment)
+    yield from ((_segment_key(first, name), None) for first in stored)
+
+
 def _has_same_points(stored: Profile | None, present: Profile) -> bool:
     """Whether stored chunks still hold. A new life has other ticks, and a new model may have other fields."""
     return stored is not None and (stored.generation, stored.model) == (present.generation, present.model)
 
 
-def _bytes(rows: Records) -> Records:
-    """A view with one row of bytes for each."""
-    return rows.view(np.uint8).reshape(len(rows), rows.strides[0])
-
-
 def _fixed_rows(group: Group) -> list[Records]:
     return [
-        _bytes(group.bank.states),
-        _bytes(group.latest),
-        _bytes(group.feeds),
-        _bytes(group.bank.rows.constants)[:, :16],
+        as_bytes(group.bank.states),
+        as_bytes(group.latest),
+        as_bytes(group.feeds),
+        as_bytes(group.bank.rows.constants)[:, :16],
     ]
+
+
+def _segments(asset: Asset) -> tuple[Segment, ...]:
+    return tuple(asset.kept.segments) if asset.kept else ()
+
+
+def _own_fields(asset: Asset) -> tuple[Any, ...]:
+    """The last fields of its head, as copies that no later tick changes."""
+    order = msgspec.msgpack.encode(_Order(*_order_of(asset)))
+    own = asset.suspects, asset.last_time, asset.last_price, asset.refit_error, order
+    if not (segments := _segments(asset)) or asset.kept is None:
+        return own
+    return *own, tuple(one.first for one in segments), segments[-1].holding(asset.kept.tail).packed
 
 
 class Capture:
@@ -138,21 +185,24 @@ class Capture:
             filters.hidden_means[slots],
             filters.matrices[slots],
         )
-        memories, clocks = group.regressor_memories[slots], _bytes(group.clocks)[slots]
+        memories, clocks = group.regressor_memories[slots], as_bytes(group.clocks)[slots]
         extra_fields = history.extra_fields(group.model)
         chunked, tail_sizes = counts // STEP * STEP, (counts % STEP).tolist()
         tails = group.history.gather(np.repeat(slots, STEP), (chunked[:, None] + np.arange(STEP)).ravel())
         details = []
         for asset, first, end in zip(assets, firsts.tolist(), chunked.tolist(), strict=True):
             before = self._before.get(asset.name, _NOTHING)
-            done = before.chunked if _has_same_points(before.profile, asset.profile) else 0
+            is_intact = (
+                _has_same_points(before.profile, asset.profile) and before.history_cuts == asset.history_cuts
+            )
+            done = before.chunked if is_intact else 0
             whole, part = {}, None
             if done < end:
                 unsaved = range(max(done, first) // CHUNK_TICKS, end // CHUNK_TICKS)
                 whole = {number: group.history.chunks[asset.slot][number] for number in unsaved}
                 part = group.history.unfinished(asset.slot, end) if end % CHUNK_TICKS else None
-            mutable = asset.suspects, asset.last_time, asset.last_price, asset.refit_error
-            after = Saved(asset.profile, first // CHUNK_TICKS, end)
+            after = Saved(asset.profile, first // CHUNK_TICKS, end, asset.history_cuts, _segments(asset))
+            mutable = _own_fields(asset)
             details.append((asset.name, after, asset.versions, mutable, whole, part))
 
         def writes() -> Iterator[Write]:
@@ -178,6 +228,7 @@ class Capture:
                     yield f"p/{name}".encode(), msgspec.msgpack.encode(_Parameters(after.profile, versions))
                 yield from ((_chunk_key(c, name), None) for c in before.chunks() if c not in after.chunks())
                 yield from ((_chunk_key(number, name), packed) for number, packed in whole.items())
+                yield from _segment_writes(name, before.segments, after.segments)
                 if part is not None:
                     yield _chunk_key(after.chunked // CHUNK_TICKS, name), pack(part)
 
@@ -192,6 +243,7 @@ class Capture:
             if name in self._before:
                 yield from ((f"{kind}/{name}".encode(), None) for kind in "ap")
                 yield from ((_chunk_key(chunk, name), None) for chunk in self._before[name].chunks())
+                yield from _segment_writes(name, self._before[name].segments, ())
         while self._copies:  # frees each copy once its records are made
             yield from self._copies.popleft()
 
@@ -212,6 +264,18 @@ def _restore_filter(asset: Asset, head: _Head) -> None:
     if head.hidden:
         filters.matrices[slot].flat = np.frombuffer(head.hidden[:cut])
         means[:] = np.frombuffer(head.hidden[cut:], "<f4").reshape(means.shape)
+
+
+def _restore_order(asset: Asset, head: _Head, segments: tuple[Segment, ...]) -> None:
+    """Kept ticks and open bars are dropped if the settings no longer call for them."""
+    order = msgspec.msgpack.decode(head.order, type=_Order)
+    for name in order.__struct_fields__:
+        setattr(asset, name, getattr(order, name))
+    if asset.sampler is not None and asset.sampler.length != asset.rule.bar:
+        asset.sampler = None
+    if asset.kept is not None and segments:
+        asset.kept.segments = list(segments)
+        asset.kept.tail = msgspec.structs.replace(segments[-1], packed=head.kept_tail).ticks()
 
 
 def restore_timetables(engine: Engine, records: Mapping[bytes, memoryview]) -> None:
@@ -248,11 +312,16 @@ def restore_asset(
         head.rows = migration.rows_from_format_2(head.rows, types)
     else:
         clock = bytes(cramjam.lz4.decompress_block(head.clock))
-        _bytes(group.clocks)[asset.slot] = np.frombuffer(clock, np.uint8)
+        as_bytes(group.clocks)[asset.slot] = np.frombuffer(clock, np.uint8)
     _restore_filter(asset, head)
+    encoded = (records.pop(_segment_key(first, name)) for first in head.segments)
+    segments = tuple(msgspec.msgpack.decode(one, type=Segment) for one in encoded)
+    _restore_order(asset, head, segments)
+    engine.sampling.watch(asset)
     asset.review()
 
-    saved = Saved(stored.profile, int(asset.latest["first"]) // CHUNK_TICKS, asset.count // STEP * STEP)
+    first_chunk = int(asset.latest["first"]) // CHUNK_TICKS
+    saved = Saved(stored.profile, first_chunk, asset.count // STEP * STEP, 0, segments)
     dtype, wanted, chunks = history.point_type(head.extra_fields), group.history.dtype, {}
     for number in saved.chunks():
         chunk = bytes(records.pop(key := _chunk_key(number, name)))

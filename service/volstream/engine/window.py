@@ -9,6 +9,7 @@ from volkernels.arrays import Floats, Records
 from volkernels.filters import feed, outliers
 from volkernels.filters.bank import FilterBank, regress
 from volkernels.models.base import Model, Params
+from volkernels.models.measure import RANGE_TO_VARIANCE
 from volstream.engine import verdicts
 from volstream.engine.history import carried_field
 from volstream.engine.verdicts import Suspect
@@ -49,10 +50,20 @@ class Window:
             carried[1:, index] = self.points[carried_field(column)]
             if column == "lag":
                 carried[1:, index] *= np.where(np.isnan(returns), 0, factors)
-        if self.first_count > 1:  # its regressors came with a tick that has left the window
+        if (
+            self.first_count > 1 and regressors.terms
+        ):  # its regressors came with a tick that has left the window
             returns[:1] = np.nan
         design = regressors.design(np.append(self.points["time"], self.next_time), carried)
+        if model.has_measure:
+            design = regressors.with_measures(design, self._log_measures() + 2 * np.log(factors / sizes))
         return Series(returns, design, factors / sizes)
+
+    def _log_measures(self) -> Floats:
+        variances = (
+            self.points["realised_variance"] + RANGE_TO_VARIANCE * self.points["range"].astype(float) ** 2
+        )
+        return np.log(np.where((variances > 0) & (variances < np.inf), variances, np.nan))
 
     def ticks(self, model: Model, params: Params) -> Records:
         """The series as the filter takes it."""

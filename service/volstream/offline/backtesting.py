@@ -105,6 +105,9 @@ def backtest(
     *,
     times: Any = None,
     regressors: Any = None,
+    high: Any = None,
+    low: Any = None,
+    realised_variance: Any = None,
     name: str = "series",
     progress: Progress | None = None,
     **settings: Any,
@@ -122,6 +125,10 @@ def backtest(
             regressors need them. By default they come from a pandas index of times.
         regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
             Row t explains return t + 1.
+        high: The highest price of each return's own period, shape (T,). With `low`, it measures the
+            volatility too, from the first fit on.
+        low: The lowest.
+        realised_variance: Of each return's own period, shape (T,). It is preferred to the range.
         name: The asset's name. With the same name and seed, the daemon draws the same random numbers.
         progress: Called now and then with the share of the work that is done, from 0 to 1.
         **settings: Any of the daemon's settings, such as `model`, `window` or `refit_every`.
@@ -136,7 +143,7 @@ def backtest(
         >>> result.scored, result.refits, result.scores["breaches_5%"]
         (100, 1, 0.05)
     """
-    observed = Observed.of(returns, times, regressors)
+    observed = Observed.of(returns, times, regressors, high, low, realised_variance)
     chosen = load_settings(values=settings | {"seed": int(seed)}, environment={})
     first = _first_scored(start, observed)
     estimates, asset, suspects, refits, declined = walk(observed, chosen, name, progress)

@@ -96,6 +96,9 @@ def diagnose(
     *,
     times: Any = None,
     regressors: Any = None,
+    high: Any = None,
+    low: Any = None,
+    realised_variance: Any = None,
 ) -> Diagnosis:
     """Test a model's residuals, and set the moments that it implies beside the sample's.
 
@@ -109,6 +112,10 @@ def diagnose(
             By default they come from a pandas index of times.
         regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
             Row t explains return t + 1.
+        high: The highest price of each return's own period, shape (T,). With `low`, it measures the
+            volatility too, and the model's name gains "-measure".
+        low: The lowest.
+        realised_variance: Of each return's own period, shape (T,). It is preferred to the range.
 
     Returns:
         Seven tests, the residuals, and both sets of moments.
@@ -122,7 +129,9 @@ def diagnose(
     values = as_returns(returns)
     if np.count_nonzero(~np.isnan(values)) < residuals.FEWEST_RESIDUALS:
         raise ValueError(f"the tests need at least {residuals.FEWEST_RESIDUALS} returns")
-    filtered = filter_volatility(returns, model, params, seed, times=times, regressors=regressors)
+    measures = {"high": high, "low": low, "realised_variance": realised_variance}
+    filtered = filter_volatility(returns, model, params, seed, times=times, regressors=regressors, **measures)
+    model = filtered.model
     found = np.asarray(filtered.residuals)
     sample_kurtosis, sample_autocorrelation = moments.sample_moments(values[~np.isnan(values)], _LAGS)
     implied_kurtosis, implied_autocorrelation = moments.implied_moments(
@@ -225,6 +234,9 @@ def compare(
     *,
     times: Any = None,
     regressors: Any = None,
+    high: Any = None,
+    low: Any = None,
+    realised_variance: Any = None,
     progress: Progress | None = None,
 ) -> Comparison:
     """Fit several models to the same returns by maximum likelihood, and rank them.
@@ -238,6 +250,10 @@ def compare(
             By default they come from a pandas index of times.
         regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
             Row t explains return t + 1.
+        high: The highest price of each return's own period, shape (T,). With `low`, it measures the
+            volatility too, and the model's name gains "-measure".
+        low: The lowest.
+        realised_variance: Of each return's own period, shape (T,). It is preferred to the range.
         progress: Called now and then with the share of the work that is done, from 0 to 1.
 
     Returns:
@@ -249,9 +265,9 @@ def compare(
     names = [get_model(name).name for name in dict.fromkeys([models] if isinstance(models, str) else models)]
     if not names:
         raise ValueError("name at least one model")
-    fits = []
+    fits, measures = [], {"high": high, "low": low, "realised_variance": realised_variance}
     for name in names:
-        fits.append(fit(returns, name, seed=seed, times=times, regressors=regressors))
+        fits.append(fit(returns, name, seed=seed, times=times, regressors=regressors, **measures))
         if progress:
             progress(len(fits) / len(names))
     return Comparison(sorted(fits, key=lambda one: one.bic))

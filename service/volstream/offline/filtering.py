@@ -111,6 +111,9 @@ def filter_volatility(
     *,
     times: Any = None,
     regressors: Any = None,
+    high: Any = None,
+    low: Any = None,
+    realised_variance: Any = None,
 ) -> FilterResult:
     """Estimate each return's volatility from the returns up to it, and forecast the next one's.
 
@@ -126,6 +129,10 @@ def filter_volatility(
             By default they come from a pandas index of times.
         regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
             Row t explains return t + 1.
+        high: The highest price of each return's own period, shape (T,). With `low`, it measures the
+            volatility too, and the model's name gains "-measure".
+        low: The lowest.
+        realised_variance: Of each return's own period, shape (T,). It is preferred to the range.
 
     Returns:
         Columns of shape (T,), in the units of the returns. They keep a pandas index.
@@ -137,10 +144,11 @@ def filter_volatility(
         >>> result.next_volatility.round(2)
         array([0.01, 0.01, 0.02])
     """
-    observed, chosen = Observed.of(returns, times, regressors), get_model(model)
-    checked = parameters_for(observed, model, params, seed)
+    observed = Observed.of(returns, times, regressors, high, low, realised_variance)
+    chosen = observed.model_named(model)
+    checked = parameters_for(observed, chosen, params, seed)
     estimates = filter_series(chosen, checked, observed.returns, stream_key(seed), observed.design(chosen, 1))
-    return FilterResult(model, checked, *filter_columns(estimates), index=observed.index)
+    return FilterResult(chosen.name, checked, *filter_columns(estimates), index=observed.index)
 
 
 def smooth_volatility(
@@ -151,6 +159,9 @@ def smooth_volatility(
     *,
     times: Any = None,
     regressors: Any = None,
+    high: Any = None,
+    low: Any = None,
+    realised_variance: Any = None,
 ) -> SmoothResult:
     """Estimate each return's volatility from all the returns, later ones included.
 
@@ -164,6 +175,10 @@ def smooth_volatility(
             By default they come from a pandas index of times.
         regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
             Row t explains return t + 1.
+        high: The highest price of each return's own period, shape (T,). With `low`, it measures the
+            volatility too, and the model's name gains "-measure".
+        low: The lowest.
+        realised_variance: Of each return's own period, shape (T,). It is preferred to the range.
 
     Returns:
         The volatility and its 5% to 95% band, each of shape (T,). They keep a pandas index.
@@ -174,7 +189,8 @@ def smooth_volatility(
         >>> volstream.smooth_volatility(truth.returns, params=truth.params).volatility.shape
         (200,)
     """
-    observed, chosen = Observed.of(returns, times, regressors), get_model(model)
-    checked = parameters_for(observed, model, params, seed)
+    observed = Observed.of(returns, times, regressors, high, low, realised_variance)
+    chosen = observed.model_named(model)
+    checked = parameters_for(observed, chosen, params, seed)
     smoothed = smooth(chosen, checked, observed.returns, stream_key(seed), observed.design(chosen))
-    return SmoothResult(model, checked, *smoothed, index=observed.index)
+    return SmoothResult(chosen.name, checked, *smoothed, index=observed.index)

@@ -13,7 +13,7 @@ from volkernels.bayes.priors import Prior
 from volkernels.likelihood.maximise import maximise
 from volkernels.likelihood.quasi import maximise_quasi
 from volkernels.likelihood.space import Space
-from volkernels.models import get_model
+from volkernels.models.base import Model
 from volkernels.simd.counter import stream_key
 from volstream.offline.inputs import Observed
 from volstream.offline.results import Result
@@ -37,7 +37,8 @@ class FitResult(Result):
             returns. With mcmc these are posterior means.
         stderr: Standard errors of the parameters that were estimated; with mcmc, posterior standard
             deviations. NaN where an estimate lies on a boundary or the likelihood is flat.
-        loglik: The log-likelihood at `params`, with every constant, whatever the method.
+        loglik: The log-likelihood at `params`, with every constant, whatever the method. With a measure,
+            it is that of the returns and the log measures together.
         loglik_error: The Monte Carlo standard error of `loglik`.
         observations: The number of returns that are not missing.
         converged: Whether the search reached a maximum or, with mcmc, the chains mixed.
@@ -158,6 +159,9 @@ def fit(
     start: Mapping[str, float] | None = None,
     times: Any = None,
     regressors: Any = None,
+    high: Any = None,
+    low: Any = None,
+    realised_variance: Any = None,
     priors: Mapping[str, Any] | None = None,
     draws: int = 2000,
     progress: Progress | None = None,
@@ -177,6 +181,10 @@ def fit(
             By default they come from a pandas index of times.
         regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
             Row t explains return t + 1.
+        high: The highest price of each return's own period, shape (T,). With `low`, it measures the
+            volatility too, and the model's name gains "-measure".
+        low: The lowest.
+        realised_variance: Of each return's own period, shape (T,). It is preferred to the range.
         priors: For mcmc, a law by parameter: a text such as "beta(20,1.5)", or a SciPy distribution.
         draws: For mcmc, how many draws to keep, over all four chains. At least 80.
         progress: For mcmc, called now and then with the share of the work that is done, from 0 to 1.
@@ -195,12 +203,15 @@ def fit(
         >>> fitted.converged, abs(fitted.params["phi"] - 0.95) < 2 * fitted.stderr["phi"]
         (True, True)
     """
-    observed, chosen = Observed.of(returns, times, regressors), get_model(model)
+    observed = Observed.of(returns, times, regressors, high, low, realised_variance)
+    chosen = observed.model_named(model)
     method = method or METHODS[0]
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if priors and method != "mcmc":
         raise ValueError("priors need the method mcmc")
+    if method == "qml" and chosen.has_measure:
+        raise ValueError("qml takes no measure; choose another method")
     fixed, first = chosen.check_some(fix or {}), chosen.check_some(start or {})
     values, design, key = observed.returns, observed.design(chosen), stream_key(seed)
     if method == "mcmc" and (space := Space(chosen, values, fixed, design)).free:
@@ -217,7 +228,7 @@ def fit(
         )
     observations = int(np.count_nonzero(~np.isnan(values)))
     return FitResult(
-        model,
+        chosen.name,
         method,
         found.params,
         found.stderr,
@@ -230,9 +241,9 @@ def fit(
 
 
 def parameters_for(
-    observed: Observed, model: str, params: Mapping[str, float] | None, seed: int
+    observed: Observed, model: Model, params: Mapping[str, float] | None, seed: int
 ) -> dict[str, float]:
     """The given parameters, checked; or else those of a fit to all the returns."""
     if params is not None:
-        return get_model(model).check_all(params)
-    return fit(observed.returns, model, seed=seed, times=observed.times, regressors=observed.carried).params
+        return model.check_all(params)
+    return maximise(model, observed.returns, design=observed.design(model), key=stream_key(seed)).params

@@ -9,7 +9,6 @@ import numpy as np
 from volkernels.filters.bank import run_filter
 from volkernels.forecast.laws import Law
 from volkernels.forecast.predict import Outlook, predict
-from volkernels.models import get_model
 from volkernels.simd.counter import generator, stream_key
 from volstream import limits
 from volstream.offline.fitting import parameters_for
@@ -94,6 +93,9 @@ def forecast(
     horizon: int = 1,
     times: Any = None,
     regressors: Any = None,
+    high: Any = None,
+    low: Any = None,
+    realised_variance: Any = None,
 ) -> Forecast:
     """Filter a series, and forecast the sum of its next returns.
 
@@ -110,6 +112,10 @@ def forecast(
             By default they come from a pandas index of times.
         regressors: The model's regressors by name, as a mapping or a data frame with columns of shape (T,).
             Row t explains return t + 1. Beyond the last row they keep their values.
+        high: The highest price of each return's own period, shape (T,). With `low`, it measures the
+            volatility too, and the model's name gains "-measure".
+        low: The lowest.
+        realised_variance: Of each return's own period, shape (T,). It is preferred to the range.
 
     Returns:
         The distribution, with its density, quantiles, value at risk and expected shortfall.
@@ -123,8 +129,9 @@ def forecast(
     """
     if not 1 <= horizon <= limits.HORIZON:
         raise ValueError(f"horizon must lie between 1 and {limits.HORIZON}, not {horizon}")
-    observed, chosen, key = Observed.of(returns, times, regressors), get_model(model), stream_key(seed)
-    checked, design = parameters_for(observed, model, params, seed), observed.design(chosen, horizon)
+    observed = Observed.of(returns, times, regressors, high, low, realised_variance)
+    chosen, key = observed.model_named(model), stream_key(seed)
+    checked, design = parameters_for(observed, chosen, params, seed), observed.design(chosen, horizon)
     size, outlook = len(observed.returns), Outlook.plain(horizon)
     bank, _ = run_filter(
         chosen, checked, observed.returns, key, None if design is None else design[: size + 1]
@@ -135,4 +142,4 @@ def forecast(
             *chosen.regressors.effects(chosen.regressors.coefficients(checked), design[size:]),
         )
     law = predict(chosen, checked, bank.particles(0), outlook, generator(key, size))
-    return Forecast(model, horizon, law.mean, law.sd, law)
+    return Forecast(chosen.name, horizon, law.mean, law.sd, law)

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volkernels.arrays import Floats, Ints
+from volkernels.filters import measures
+from volkernels.models import get_model
 from volkernels.models.base import Model
 from volstream import limits
 
@@ -103,6 +105,24 @@ def _as_times(given: Any) -> Ints:
     return stamps
 
 
+def _beside(data: Any, name: str, returns: Floats) -> Floats | None:
+    if data is None:
+        return None
+    if (values := as_floats(data, name)).shape != returns.shape:
+        raise ValueError(f"{name} must have one value for each of the {len(returns)} returns")
+    return values
+
+
+def _ranges(high: Any, low: Any, returns: Floats) -> Floats | None:
+    highs, lows = _beside(high, "high", returns), _beside(low, "low", returns)
+    if highs is None or lows is None:
+        if highs is not lows:
+            raise ValueError("give both high and low, or neither")
+        return None
+    with np.errstate(all="ignore"):
+        return np.where((highs > lows) & (lows > 0) & (highs < np.inf), np.log(highs) - np.log(lows), np.nan)
+
+
 @dataclass(frozen=True)
 class Observed:
     """A series with what comes beside it."""
@@ -112,9 +132,20 @@ class Observed:
     carried: Mapping[str, Floats] = field(default_factory=dict)
     """Like a tick, each row carries what may explain the next return."""
     index: Any = None
+    ranges: Floats | None = None
+    """log(high / low) of each return's own period, or NaN."""
+    variances: Floats | None = None
+    """Likewise, its realised variance."""
 
     @staticmethod
-    def of(returns: Any, times: Any = None, regressors: Any = None) -> "Observed":
+    def of(
+        returns: Any,
+        times: Any = None,
+        regressors: Any = None,
+        high: Any = None,
+        low: Any = None,
+        realised_variance: Any = None,
+    ) -> "Observed":
         """Check and convert the arguments that the offline functions share. See `volstream.fit`."""
         values, index = as_returns(returns), index_of(returns)
         if times is None and index is not None and index.dtype.kind == "M":
@@ -132,12 +163,34 @@ class Observed:
                 raise ValueError(
                     f"the regressor {name} must be finite, and at most {limits.LARGEST_RETURN:g} in size"
                 )
-        return Observed(values, stamps, carried, index)
+        variances = _beside(realised_variance, "realised_variance", values)
+        return Observed(values, stamps, carried, index, _ranges(high, low, values), variances)
+
+    @property
+    def has_measures(self) -> bool:
+        """Whether a range or a realised variance was given."""
+        return self.ranges is not None or self.variances is not None
+
+    def model_named(self, name: str) -> Model:
+        """With its measure, if the series has any."""
+        model, (core, plus, regressors) = get_model(name), name.partition("+")
+        is_lacking = self.has_measures and not model.has_measure
+        return get_model(f"{core}-measure{plus}{regressors}") if is_lacking else model
+
+    def log_measures(self) -> Floats:
+        """Those that can be used, and NaN for the rest. It warns of how many those are."""
+        given = (np.zeros(len(self.returns)) if one is None else one for one in (self.ranges, self.variances))
+        logs, fates = measures.of_series(self.returns, *given)
+        if wrong := np.count_nonzero((fates == measures.STALE) | (fates == measures.IMPOSSIBLE)):
+            warnings.warn(f"{wrong} measures are skipped, as stale or impossible", stacklevel=4)
+        return logs
 
     def check_for(self, model: Model) -> None:
         """Raise ValueError if the model needs times or a regressor that this series lacks."""
         if model.regressors.needs_times and self.times is None:
             raise ValueError(f"{model.name} needs the returns' times")
+        if model.has_measure and not self.has_measures:
+            raise ValueError(f"{model.name} needs high and low, or realised_variance")
         for name in model.regressors.carried:
             if name != "lag" and name not in self.carried:
                 hint = ", which is log(high / low)" if name == "range" else ""
@@ -165,4 +218,5 @@ class Observed:
         own = regressors.carry(np.zeros((1, values.shape[1] + 2)), np.zeros(size, np.int64), values)
         later = regressors.ahead(values[-1], ahead)
         times = np.zeros(size, np.int64) if self.times is None else self.times
-        return regressors.design(np.concatenate([times, self.later_times(ahead)]), np.vstack([own, later]))
+        design = regressors.design(np.concatenate([times, self.later_times(ahead)]), np.vstack([own, later]))
+        return regressors.with_measures(design, self.log_measures()) if model.has_measure else design

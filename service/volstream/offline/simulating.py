@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from volkernels.forecast.paths import stationary_states, steps
-from volkernels.models import get_model
+from volkernels.models import get_model, measure
 from volkernels.simd.counter import generator, stream_key
 from volstream.offline.inputs import Observed
 from volstream.offline.results import PathResult
@@ -27,6 +27,7 @@ class Simulation(PathResult):
         params: Every parameter that was used, typical ones included.
         returns: Log returns, shape (size,).
         volatility: The true volatility of each return, as a standard deviation per period, shape (size,).
+        realised_variance: In a model with a measure, that of each period. Otherwise None.
     """
 
     COLUMNS = ("returns", "volatility")
@@ -34,6 +35,11 @@ class Simulation(PathResult):
     params: dict[str, float]
     returns: Any
     volatility: Any
+    realised_variance: Any = None
+
+    def columns(self) -> dict[str, Any]:
+        measures = {} if self.realised_variance is None else {"realised_variance": self.realised_variance}
+        return super().columns() | measures
 
     def to_dict(self) -> dict[str, Any]:
         return self._about(["model", "params"])
@@ -88,9 +94,13 @@ def simulate(
     for t, step in enumerate(drawn):
         z[t], volatility[t] = step.z[0], step.volatility[0]
     shifts, scales = np.zeros(size), np.ones(size)
-    if (design := Observed.of(np.zeros(size), times, regressors).design(chosen)) is not None:
+    unknown = np.zeros(size) if chosen.has_measure else None
+    observed = Observed.of(np.zeros(size), times, regressors, realised_variance=unknown)
+    if (design := observed.design(chosen)) is not None:
         shifts, scales = chosen.regressors.effects(chosen.regressors.coefficients(full), design)
     returns = full["mu"] + shifts + full["sigma"] * scales * z
     if lag := full.get("lag"):
         returns = np.array(list(itertools.accumulate(returns.tolist(), lambda last, y: y + lag * last)))
-    return Simulation(model, full, returns, full["sigma"] * scales * volatility)
+    errors, volatility = z / volatility, full["sigma"] * scales * volatility
+    measures = measure.draw(full, errors, volatility, rng) if chosen.has_measure else None
+    return Simulation(model, full, returns, volatility, measures)

@@ -5,10 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from volkernels.arrays import Records, joined
+import numpy as np
+
+from volkernels.arrays import Floats, Records, joined
 from volstream.engine.assets import Asset, Suspect
 from volstream.engine.engine import Engine
-from volstream.engine.inputs import Fit, Tick
+from volstream.engine.inputs import Bar, Fit, Tick
 from volstream.engine.verdicts import RETRACTED
 from volstream.feeds.fields import add_extras
 from volstream.offline.inputs import Observed
@@ -34,14 +36,24 @@ class Walk(NamedTuple):
     declined: int
 
 
+def _known(measures: Floats | None, count: int) -> list[float]:
+    """0 stands for one that is not known."""
+    values = np.zeros(count) if measures is None else measures
+    return list(np.where((values > 0) & (values < np.inf), values, 0.0).tolist())
+
+
 def _ticks(observed: Observed, name: str) -> Iterator[Tick]:
     count = len(observed.returns)
     stamps = [None] * count if observed.times is None else observed.times.tolist()
     columns = {column: values.tolist() for column, values in observed.carried.items()}
+    ranges, variances = (_known(values, count) for values in (observed.ranges, observed.variances))
     for row, (stamp, value) in enumerate(zip(stamps, observed.returns.tolist(), strict=True)):
         tick = Tick(name, stamp, value, False, 0 if stamp is None else _AFTER_ALL)
         if columns:
             add_extras(tick, None, None, {column: values[row] for column, values in columns.items()})
+        if observed.has_measures:
+            log_range = ranges[row] or (tick.bar.range if tick.bar else 0.0)
+            tick.bar = Bar(log_range, variances[row])
         yield tick
 
 

@@ -12,7 +12,7 @@ from volkernels.filters import outliers
 from volkernels.likelihood.smoothing import smooth
 from volkernels.likelihood.space import FEWEST_OBSERVATIONS, CannotFit
 from volkernels.likelihood.updating import Update
-from volkernels.models import get_model
+from volkernels.models import get_model, measure
 from volkernels.models.base import Model, Params
 from volstream import limits
 from volstream.engine.assets import Asset
@@ -47,7 +47,7 @@ def _job_fields(asset: Asset, model: Model) -> dict[str, Any]:
     window = asset.window()
     return {
         "model": model.name,
-        "params": asset.params_for(model),
+        "params": dict(asset.params_for(model)),
         "pinned": asset.pinned,
         "key": int(asset.state["key"]),
         "points": window.points.tobytes(),
@@ -106,7 +106,8 @@ class RefitJob(_WindowJob, frozen=True, tag="refit"):
         end = min(pending, default=window.first_count + len(window.points))
         settled = tuple(suspect for suspect in judged.suspects if suspect.count < end)
         window = replace(window, points=window.points[: max(end - window.first_count, 0)], suspects=settled)
-        return window, Revision(window.first_count, end - 1, settled[-limits.SUSPECTS :])
+        last_time = int(window.points["time"][-1]) if len(window.points) else None
+        return window, Revision(window.first_count, end - 1, settled[-limits.SUSPECTS :], last_time)
 
     def _update(self, model: Model, window: Window) -> Update:
         returns, design, _ = window.series(model)
@@ -123,6 +124,10 @@ class RefitJob(_WindowJob, frozen=True, tag="refit"):
         Raises CannotFit, with the reason, unless the result passes every check.
         """
         model = get_model(self.model)
+        if model.has_measure and not self.is_judged and measure.OFFSET.name not in self.pinned:
+            returns, design, _ = self.window().series(model)
+            assert design is not None
+            self.params[measure.OFFSET.name] = measure.rough_offset(returns, design[:-1, -1])
         window, revision = self._revised(model, self.params)
         update = self._update(model, window)
         if _verdicts(window) == _verdicts(self.window()) and update.promised_gain() < self.needless_gain:
