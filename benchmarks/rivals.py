@@ -1,11 +1,14 @@
-"""GARCH forecasts from `arch` that walk forward on the daemon's window and refit schedule."""
+"""GARCH forecasts that walk forward on the daemon's window and refit schedule."""
 
 import warnings
 from typing import NamedTuple
 
+import numba
 import numpy as np
 import pandas as pd
 from arch import arch_model
+from arch.univariate import SkewStudent
+from scipy import optimize
 
 from volstream.settings import Settings
 
@@ -37,6 +40,62 @@ def garch(returns, first, volatility="GARCH", refit_every=REFIT_EVERY):
             law, shape = fixed.model.distribution, params[-2:]
             scores[ahead] = law.loglikelihood(shape, errors, sd**2, individual=True) - np.log(scale)
             pits[ahead] = law.cdf(errors / sd, shape)
+    return Forecasts(scores, pits)
+
+
+@numba.njit(cache=True)
+def _heavy_variances(params, returns, measures):
+    mean, log_floor, square, square_down, measure, measure_down, slow, memory = params[:8]
+    variances, variance, slow_mean = np.empty(len(returns)), 1.0, 1.0
+    for t in range(len(returns)):
+        variances[t], error = variance, returns[t] - mean
+        known = variance if np.isnan(measures[t]) else measures[t]
+        slow_mean += (known - slow_mean) / 40
+        news = square * error**2 + measure * known
+        if error < 0:
+            news += square_down * error**2 + measure_down * known
+        variance = min(np.exp(log_floor) + news + slow * slow_mean + memory * variance, 1e6)
+    return variances
+
+
+_HEAVY = np.array(  # each parameter's start, least and most value, and a unit in which the search moves
+    [
+        (0.02, -1, 1, 0.5),
+        (-4, -12, 1, 3),
+        (0.01, 0, 0.3, 0.1),
+        (0.03, 0, 0.5, 0.1),
+        (0.1, 0, 1, 0.25),
+        (0.1, 0, 1, 0.25),
+        (0.05, 0, 1, 0.25),
+        (0.7, 0, 0.98, 0.25),
+        (8, 2.3, 60, 20),
+        (0, -0.5, 0.5, 0.25),
+    ]
+)
+
+
+def heavy(returns, measures, first, refit_every=REFIT_EVERY):
+    """Shephard and Sheppard's HEAVY, with GJR's terms, a slow mean of the measure, and skewed t errors."""
+    scale, law = np.std(returns[:first]), SkewStudent()
+    scaled, measures = returns / scale, measures / np.nanmean(measures[:first])
+    (params, least, most, units), (scores, pits) = _HEAVY.T, np.full((2, len(returns)), np.nan)
+
+    def judged(values, rows):
+        errors, variances = scaled[rows] - values[0], _heavy_variances(values, scaled[rows], measures[rows])
+        return law.loglikelihood(values[-2:], errors, variances, individual=True), errors / np.sqrt(variances)
+
+    for cut in range(first, len(returns), refit_every):
+        oldest, ahead = max(cut - WINDOW, 0), slice(cut, cut + refit_every)
+        found = optimize.minimize(
+            lambda point, rows: -judged(point * units, rows)[0].mean(),
+            params / units,
+            args=(slice(oldest, cut),),
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(least / units, most / units),
+        )
+        params = found.x * units
+        score, errors = (one[cut - oldest :] for one in judged(params, slice(oldest, ahead.stop)))
+        scores[ahead], pits[ahead] = score - np.log(scale), law.cdf(errors, params[-2:])
     return Forecasts(scores, pits)
 
 

@@ -98,6 +98,8 @@ class Daemon:
             gc.set_threshold(_OBJECTS_PER_COLLECTION)
             tasks.create_task(backend.run())
             tasks.create_task(node.sweep())
+            if any(rule.bar for rule in AssetRules(self._settings).all()):
+                tasks.create_task(node.serve_overdue_bars())
             tasks.create_task(node.refitter.run())
             tasks.create_task(self._grpc.report_health())
             if isinstance(backend, Kafka):

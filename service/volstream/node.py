@@ -1,6 +1,7 @@
 """The way in: a back end hands its partitions and their outcomes to the node, which tells everyone else."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from typing import Protocol
@@ -9,6 +10,7 @@ from volstream.baskets.catalogue import Catalogue
 from volstream.changes import ChangeLog
 from volstream.cluster.partitions import Partitions
 from volstream.engine.engine import Engine, Outcome
+from volstream.errors import Failure
 from volstream.metrics.logs import event
 from volstream.metrics.registry import Metrics
 from volstream.readiness import Readiness
@@ -18,7 +20,7 @@ from volstream.store.records import NotCommitted, Store
 from volstream.store.shard import Batch, Shard
 from volstream.workers.pool import Pool
 
-_SWEEP_SECONDS = 2.0
+_SWEEP_SECONDS, _BAR_SECONDS = 2.0, 0.25
 
 
 class Backend(Protocol):
@@ -114,3 +116,12 @@ class Node:
             self.changes.prune()
             for shard in self.partitions.served.values():
                 self.changed(shard, shard.engine.mark_silent(time.time()))
+
+    async def serve_overdue_bars(self) -> None:
+        """Until cancelled. The clock decides when, so it goes through the journal, which a replay follows."""
+        while True:
+            await asyncio.sleep(_BAR_SECONDS)
+            for shard in list(self.partitions.served.values()):
+                if not shard.catching_up and (commands := shard.engine.overdue_bars(time.time())):
+                    with contextlib.suppress(Failure):  # they stay overdue
+                        await shard.change(commands)

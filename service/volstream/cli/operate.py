@@ -46,6 +46,25 @@ def set_parameters_command(options: Namespace) -> None:
     print(f"{options.asset} now has parameter version {version}, of the model {in_force}.")
 
 
+def strike_command(options: Namespace) -> None:
+    """Have the daemon take a bad print out of an asset's window."""
+    with connect(options) as client:
+        estimate = client.strike(options.asset, options.time)
+    print(f"Struck the tick. The next volatility of {options.asset} is {estimate.next_volatility:.5g}.")
+
+
+def undo_split_command(options: Namespace) -> None:
+    """Have the daemon correct the return over an unadjusted split."""
+    new, _, old = options.ratio.partition(":")
+    try:
+        ratio = float(new) / float(old or 1)
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(f"the ratio must be like 2, 0.1 or 3:2, not {options.ratio!r}") from None
+    with connect(options) as client:
+        estimate = client.undo_split(options.asset, options.time, ratio)
+    print(f"Undid the split. The next volatility of {options.asset} is {estimate.next_volatility:.5g}.")
+
+
 def reset_asset_command(options: Namespace) -> None:
     """Have the daemon forget an asset's ticks and estimates, and keep its pinned parameters."""
     with connect(options) as client:

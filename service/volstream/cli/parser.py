@@ -213,6 +213,11 @@ def _operator_commands(commands: _Commands) -> None:
     given.add_argument(
         "--pin", metavar="K,...", default="", help="parameters that refits must leave alone, or `all`"
     )
+    strike = commands.add("strike", "operate", "take a bad print out of an asset's window", _asset)
+    strike.add_argument("time", metavar="TIME", help="the tick's, as `history` and `model` print it")
+    split = commands.add("undo-split", "operate", "correct the return over an unadjusted split", _asset)
+    split.add_argument("time", metavar="TIME", help="of the first tick after the split")
+    split.add_argument("ratio", metavar="RATIO", help="new shares for each old one, such as 2 or 3:2")
     commands.add("reset-asset", "operate", "forget an asset's history and estimates", _asset)
     delete = commands.add("delete-asset", "operate", "forget an asset", _asset)
     delete.add_argument("--partition", type=_count, help="only this partition's copy of a split asset")
@@ -265,6 +270,7 @@ def _file_commands(commands: _Commands) -> None:
             "daily",
             "calendar",
             "timezone",
+            "measures",
         ),
     )
     report = commands.add("report", "report", "write one HTML page about a series", _file, _model)

@@ -211,6 +211,27 @@ class Methods(ABC):
         reply: pb.SetParametersResponse = self.call("SetParameters", request)
         return reply.estimate
 
+    def strike(self, asset: str, time: requests.Time) -> Estimate:
+        """Take a bad print out of an asset's window, and give the estimate without it.
+
+        Args:
+            asset: Its name.
+            time: The tick's, in any form that a tick's time may have.
+        """
+        reply: pb.AmendTickResponse = self.call("AmendTick", requests.amend(asset, time, None))
+        return reply.estimate
+
+    def undo_split(self, asset: str, time: requests.Time, ratio: float) -> Estimate:
+        """Correct the return over an unadjusted split, and give the estimate with the true one.
+
+        Args:
+            asset: Its name.
+            time: That of the first tick after the split.
+            ratio: New shares for each old one: 2 if the price halved, and 0.1 if it rose tenfold.
+        """
+        reply: pb.AmendTickResponse = self.call("AmendTick", requests.amend(asset, time, ratio))
+        return reply.estimate
+
     def reset_asset(self, asset: str) -> None:
         """Forget an asset's ticks and estimates, and the time of its last tick.
 

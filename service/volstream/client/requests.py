@@ -20,6 +20,7 @@ CHANNEL_OPTIONS = [
     ("grpc.keepalive_time_ms", 30_000),
 ]
 TICKS_PER_CALL = 5000
+Time = int | float | str | datetime.date
 Horizon = int | str | datetime.timedelta
 
 
@@ -94,6 +95,12 @@ def forecast(
         points=points,
         grid_size=grid,
     )
+
+
+def amend(asset: str, time: Time, split_ratio: float | None) -> pb.AmendTickRequest:
+    """See `Client.strike` and `Client.undo_split`."""
+    stamp = to_message({"asset": asset, "time": time, "return": 0.0}).time_unix_nanos
+    return pb.AmendTickRequest(asset=asset, time_unix_nanos=stamp, split_ratio=split_ratio)
 
 
 def watch(assets: str | Iterable[str], baskets: str | Iterable[str], interval: float) -> pb.WatchRequest:

@@ -24,7 +24,7 @@ from volstream.settings import Basket
 from volstream.store.shard import Batch, Shard
 
 Result = TypeVar("Result")
-_SWEEP_SECONDS = 2.0
+_SWEEP_SECONDS, _BAR_SECONDS = 2.0, 0.25
 
 
 def run_inline(call: Coroutine[Any, Any, Result]) -> Result:
@@ -97,7 +97,7 @@ class Host:
             refits=self.refits,
             computers=Computers(_compute, _compute, _compute, _run_job, BasketUpdater),
         )
-        self.queries, self._sweep_at = Queries(context), 0.0
+        self.queries, self._sweep_at, self._bars_at = Queries(context), 0.0, 0.0
 
     def _announce(self, outcome: Outcome) -> None:
         self._changes.announce(outcome.changed, deleted=outcome.deleted)
@@ -109,6 +109,10 @@ class Host:
             self._sweep_at = now + min(_SWEEP_SECONDS, self.engine.settings.stale_after / 2)
             self._changes.prune()
             self._announce(self.engine.mark_silent(now))
+        if now > self._bars_at:
+            self._bars_at = now + _BAR_SECONDS
+            for command in self.engine.overdue_bars(now):
+                self._announce(self.engine.execute(command))
 
     def apply(self, ticks: list[Tick], now: float) -> tuple[Outcome, list[Refusal]]:
         """Apply ticks, and announce them. Refits are left for `refits.consider`."""

@@ -10,6 +10,7 @@ from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from volkernels.arrays import Floats
+from volkernels.filters import measures
 from volstream.engine import verdicts
 from volstream.engine.inputs import REASONS
 from volstream.store.shard import Batch
@@ -64,6 +65,7 @@ class Metrics:
         )
         self.registry.register(self._ess)
         self.registry.register(self._pit)
+        self._measures = self._counter("measures", "Ranges and realised variances", result=measures.FATES[1:])
         self.suspects = self._counter(
             "suspect_ticks", "Verdicts on extreme returns", verdict=list(verdicts.NAMES.values())
         )
@@ -104,6 +106,9 @@ class Metrics:
             self._rejected.labels(reason).inc(count)
         for estimates in batch.outcome.estimates:
             self._ticks.inc(len(estimates))
+            if (fates := estimates["measure_fate"]).any():
+                for fate, count in zip(measures.FATES[1:], np.bincount(fates)[1:].tolist(), strict=False):
+                    self._measures.labels(fate).inc(count)
             pit = estimates["pit"]
             scored = ~np.isnan(pit)
             self._pit.observe(pit[scored])

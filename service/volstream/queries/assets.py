@@ -98,6 +98,8 @@ class AssetQueries:
             refit_pending=self.context.refits.is_pending(shard.partition, asset),
             refit_error=asset.refit_error,
             suspects=messages.suspects(asset),
+            measures_used=asset.group.feeds["measures_used"][asset.slot],
+            measures_skipped=asset.group.feeds["measures_skipped"][asset.slot],
         )
         recent = residuals.generalised(asset.history(_TESTED_RETURNS)["pit"].astype(float))
         for test in await self.context.computers.slow(lambda: residuals.all_tests(recent)):

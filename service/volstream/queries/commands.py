@@ -8,15 +8,18 @@ from volstream import limits
 from volstream.cluster.router import Here
 from volstream.engine.assets import Asset
 from volstream.engine.engine import compile_kernels
-from volstream.engine.inputs import Delete, Reset, SetParameters
+from volstream.engine.inputs import Amend, Delete, Reset, SetParameters
 from volstream.engine.rules import as_special_case
 from volstream.errors import NotFound, Unavailable, WrongState
+from volstream.feeds.times import to_text
 from volstream.queries.context import Context
 from volstream.queries.forwarding import at_owner
 from volstream.store.shard import Shard
 from volstream.v1 import service_pb2 as pb
+from volstream.v1.estimates_pb2 import Estimate
 
 _FACTORS_APART = 0.025
+_SMALLEST_SPLIT = 1e-6
 
 
 def _checked_parameters(asset: Asset, model: Model, given: Mapping[str, float]) -> Params:
@@ -73,9 +76,30 @@ class Commands:
         if (model.name, asset.profile.timetable) not in shard.engine.groups:
             await self.context.computers.slow(lambda: compile_kernels(model))
         await shard.change([SetParameters(asset.name, params, pinned)])
-        if (changed := shard.engine.assets.get(asset.name)) is None:
-            raise NotFound(f"{asset.name!r} has just been deleted")
-        return pb.SetParametersResponse(estimate=self.context.local.estimate(shard.partition, changed))
+        return pb.SetParametersResponse(estimate=self._estimate_after_change(shard, asset.name))
+
+    @at_owner
+    async def AmendTick(
+        self, request: pb.AmendTickRequest, shard: Shard, asset: Asset
+    ) -> pb.AmendTickResponse:
+        """Strike a bad print, or undo a split."""
+        time, ratio = request.time_unix_nanos, request.split_ratio
+        if request.HasField("split_ratio") and not _SMALLEST_SPLIT <= ratio <= 1 / _SMALLEST_SPLIT:
+            raise ValueError(f"split_ratio must lie between {_SMALLEST_SPLIT:g} and its inverse, not {ratio}")
+        if ratio and asset.rule.differences:
+            raise WrongState("a split can be undone only in log returns, and the asset has differences")
+        times = asset.history()["time"]
+        if time not in times:
+            nearest = min(times.tolist(), key=lambda other: abs(other - time), default=None)
+            hint = "" if nearest is None else f"; the nearest is at {to_text(nearest)}"
+            raise NotFound(f"the window of {asset.name!r} has no tick at {to_text(time)}{hint}")
+        await shard.change([Amend(asset.name, time, ratio)])
+        return pb.AmendTickResponse(estimate=self._estimate_after_change(shard, asset.name))
+
+    def _estimate_after_change(self, shard: Shard, name: str) -> Estimate:
+        if (changed := shard.engine.assets.get(name)) is None:
+            raise NotFound(f"{name!r} has just been deleted")
+        return self.context.local.estimate(shard.partition, changed)
 
     @at_owner
     async def ResetAsset(

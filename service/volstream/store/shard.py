@@ -204,7 +204,7 @@ class Shard:
         started = time.perf_counter()
         ticks, rejections = decode(records)
         outcome = self.engine.apply(ticks, time.time())
-        rejections += [reject_tick(tick, refusal) for tick, refusal in outcome.refused]
+        rejections += [reject_tick(tick, refusal) for tick, refusal in outcome.refused + outcome.set_aside]
         self.position, self.last_record = records[-1].offset + 1, Mark.of(records[-1])
         self._unsaved_ticks += len(ticks)
         self._rejections += rejections

@@ -26,7 +26,7 @@ from volstream.v1 import estimates_pb2 as volstream_dot_v1_dot_estimates__pb2
 from volstream.v1 import ticks_pb2 as volstream_dot_v1_dot_ticks__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1avolstream/v1/service.proto\x12\x0cvolstream.v1\x1a\x1cvolstream/v1/estimates.proto\x1a\x18volstream/v1/ticks.proto\"3\n\x0ePublishRequest\x12!\n\x05ticks\x18\x01 \x03(\x0b\x32\x12.volstream.v1.Tick\"\x93\x01\n\x0fPublishResponse\x12\x10\n\x08\x61\x63\x63\x65pted\x18\x01 \x01(\x03\x12=\n\x08rejected\x18\x02 \x03(\x0b\x32+.volstream.v1.PublishResponse.RejectedEntry\x1a/\n\rRejectedEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"&\n\x14GetVolatilityRequest\x12\x0e\n\x06\x61ssets\x18\x01 \x03(\t\"j\n\x15GetVolatilityResponse\x12)\n\testimates\x18\x01 \x03(\x0b\x32\x16.volstream.v1.Estimate\x12\x11\n\tnot_found\x18\x02 \x03(\t\x12\x13\n\x0bunavailable\x18\x03 \x03(\t\"q\n\x11ListAssetsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12$\n\x06status\x18\x03 \x01(\x0e\x32\x14.volstream.v1.Status\x12\x0f\n\x07warning\x18\x04 \x01(\t\"X\n\x12ListAssetsResponse\x12)\n\testimates\x18\x01 \x03(\x0b\x32\x16.volstream.v1.Estimate\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"\xaa\x01\n\x12GetForecastRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\x0f\n\x07horizon\x18\x02 \x01(\x05\x12\x17\n\x0fquantile_levels\x18\x03 \x03(\x01\x12\x13\n\x0brisk_levels\x18\x04 \x03(\x01\x12\x0e\n\x06points\x18\x05 \x03(\x01\x12\x16\n\tgrid_size\x18\x06 \x01(\x05H\x00\x88\x01\x01\x12\x10\n\x08horizons\x18\x07 \x03(\tB\x0c\n\n_grid_size\"\xb5\x02\n\x13GetForecastResponse\x12(\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x16.volstream.v1.Estimate\x12\x0f\n\x07horizon\x18\x02 \x01(\x05\x12\x0c\n\x04mean\x18\x03 \x01(\x01\x12\x1a\n\x12standard_deviation\x18\x04 \x01(\x01\x12)\n\tquantiles\x18\x05 \x03(\x0b\x32\x16.volstream.v1.Quantile\x12!\n\x05risks\x18\x06 \x03(\x0b\x32\x12.volstream.v1.Risk\x12+\n\x07\x64\x65nsity\x18\x07 \x03(\x0b\x32\x1a.volstream.v1.DensityPoint\x12\x1b\n\x13\x65nd_time_unix_nanos\x18\x08 \x01(\x03\x12!\n\x05terms\x18\t \x03(\x0b\x32\x12.volstream.v1.Term\"\xba\x01\n\x04Term\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07horizon\x18\x02 \x01(\x05\x12\x0c\n\x04mean\x18\x03 \x01(\x01\x12\x1a\n\x12standard_deviation\x18\x04 \x01(\x01\x12)\n\tquantiles\x18\x05 \x03(\x0b\x32\x16.volstream.v1.Quantile\x12!\n\x05risks\x18\x06 \x03(\x0b\x32\x12.volstream.v1.Risk\x12\x1b\n\x13\x65nd_time_unix_nanos\x18\x07 \x01(\x03\"(\n\x08Quantile\x12\r\n\x05level\x18\x01 \x01(\x01\x12\r\n\x05value\x18\x02 \x01(\x01\"7\n\x0c\x44\x65nsityPoint\x12\r\n\x05value\x18\x01 \x01(\x01\x12\x0b\n\x03pdf\x18\x02 \x01(\x01\x12\x0b\n\x03\x63\x64\x66\x18\x03 \x01(\x01\"A\n\x11GetHistoryRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\r\n\x05limit\x18\x02 \x01(\x05\x12\x0e\n\x06smooth\x18\x03 \x01(\x08\"j\n\x12GetHistoryResponse\x12*\n\x06points\x18\x01 \x03(\x0b\x32\x1a.volstream.v1.HistoryPoint\x12(\n\x08\x65stimate\x18\x02 \x01(\x0b\x32\x16.volstream.v1.Estimate\" \n\x0fGetModelRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\"\xc5\x03\n\x10GetModelResponse\x12(\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x16.volstream.v1.Estimate\x12\r\n\x05model\x18\x02 \x01(\t\x12\x42\n\nparameters\x18\x03 \x03(\x0b\x32..volstream.v1.GetModelResponse.ParametersEntry\x12\x0e\n\x06pinned\x18\x04 \x03(\t\x12\x30\n\x08versions\x18\x05 \x03(\x0b\x32\x1e.volstream.v1.ParameterVersion\x12\x1d\n\x15\x65\x66\x66\x65\x63tive_sample_size\x18\x06 \x01(\x01\x12\x13\n\x0b\x63\x61libration\x18\x07 \x01(\x01\x12\x15\n\rrefit_pending\x18\x08 \x01(\x08\x12\x13\n\x0brefit_error\x18\t \x01(\t\x12\x32\n\x0eresidual_tests\x18\n \x03(\x0b\x32\x1a.volstream.v1.ResidualTest\x12+\n\x08suspects\x18\x0b \x03(\x0b\x32\x19.volstream.v1.SuspectTick\x1a\x31\n\x0fParametersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"M\n\x0cWatchRequest\x12\x0e\n\x06\x61ssets\x18\x01 \x03(\t\x12\x0f\n\x07\x62\x61skets\x18\x02 \x03(\t\x12\x1c\n\x14min_interval_seconds\x18\x03 \x01(\x01\"\x93\x01\n\rWatchResponse\x12\x10\n\x08sequence\x18\x01 \x01(\x03\x12)\n\testimates\x18\x02 \x03(\x0b\x32\x16.volstream.v1.Estimate\x12-\n\x07\x62\x61skets\x18\x03 \x03(\x0b\x32\x1c.volstream.v1.BasketEstimate\x12\x16\n\x0e\x64\x65leted_assets\x18\x04 \x03(\t\"J\n\x10GetBasketRequest\x12\x0e\n\x06\x62\x61sket\x18\x01 \x01(\t\x12\x15\n\rhistory_limit\x18\x02 \x01(\x05\x12\x0f\n\x07horizon\x18\x03 \x01(\x05\"\x94\x01\n\x11GetBasketResponse\x12.\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x1c.volstream.v1.BasketEstimate\x12*\n\x07history\x18\x02 \x03(\x0b\x32\x19.volstream.v1.BasketPoint\x12#\n\x1b\x66orecast_average_volatility\x18\x03 \x01(\x01\"Z\n\x10\x42\x61sketDefinition\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07members\x18\x02 \x03(\t\x12\x0f\n\x07weights\x18\x03 \x03(\x01\x12\x16\n\x0eperiod_seconds\x18\x04 \x01(\x01\"(\n\x12ListBasketsRequest\x12\x12\n\npage_token\x18\x01 \x01(\t\"_\n\x13ListBasketsResponse\x12/\n\x07\x62\x61skets\x18\x01 \x03(\x0b\x32\x1e.volstream.v1.BasketDefinition\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"B\n\x10PutBasketRequest\x12.\n\x06\x62\x61sket\x18\x01 \x01(\x0b\x32\x1e.volstream.v1.BasketDefinition\"\x13\n\x11PutBasketResponse\"%\n\x13\x44\x65leteBasketRequest\x12\x0e\n\x06\x62\x61sket\x18\x01 \x01(\t\"\x16\n\x14\x44\x65leteBasketResponse\"\x1d\n\x0cRefitRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\"\x0f\n\rRefitResponse\"\xb0\x01\n\x14SetParametersRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\x46\n\nparameters\x18\x02 \x03(\x0b\x32\x32.volstream.v1.SetParametersRequest.ParametersEntry\x12\x0e\n\x06pinned\x18\x03 \x03(\t\x1a\x31\n\x0fParametersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"A\n\x15SetParametersResponse\x12(\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x16.volstream.v1.Estimate\"\"\n\x11ResetAssetRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\"\x14\n\x12ResetAssetResponse\"I\n\x12\x44\x65leteAssetRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\x16\n\tpartition\x18\x02 \x01(\x05H\x00\x88\x01\x01\x42\x0c\n\n_partition\"\x15\n\x13\x44\x65leteAssetResponse2\xc2\t\n\x11VolatilityService\x12\x46\n\x07Publish\x12\x1c.volstream.v1.PublishRequest\x1a\x1d.volstream.v1.PublishResponse\x12X\n\rGetVolatility\x12\".volstream.v1.GetVolatilityRequest\x1a#.volstream.v1.GetVolatilityResponse\x12O\n\nListAssets\x12\x1f.volstream.v1.ListAssetsRequest\x1a .volstream.v1.ListAssetsResponse\x12R\n\x0bGetForecast\x12 .volstream.v1.GetForecastRequest\x1a!.volstream.v1.GetForecastResponse\x12O\n\nGetHistory\x12\x1f.volstream.v1.GetHistoryRequest\x1a .volstream.v1.GetHistoryResponse\x12I\n\x08GetModel\x12\x1d.volstream.v1.GetModelRequest\x1a\x1e.volstream.v1.GetModelResponse\x12\x42\n\x05Watch\x12\x1a.volstream.v1.WatchRequest\x1a\x1b.volstream.v1.WatchResponse0\x01\x12L\n\tGetBasket\x12\x1e.volstream.v1.GetBasketRequest\x1a\x1f.volstream.v1.GetBasketResponse\x12R\n\x0bListBaskets\x12 .volstream.v1.ListBasketsRequest\x1a!.volstream.v1.ListBasketsResponse\x12L\n\tPutBasket\x12\x1e.volstream.v1.PutBasketRequest\x1a\x1f.volstream.v1.PutBasketResponse\x12U\n\x0c\x44\x65leteBasket\x12!.volstream.v1.DeleteBasketRequest\x1a\".volstream.v1.DeleteBasketResponse\x12@\n\x05Refit\x12\x1a.volstream.v1.RefitRequest\x1a\x1b.volstream.v1.RefitResponse\x12X\n\rSetParameters\x12\".volstream.v1.SetParametersRequest\x1a#.volstream.v1.SetParametersResponse\x12O\n\nResetAsset\x12\x1f.volstream.v1.ResetAssetRequest\x1a .volstream.v1.ResetAssetResponse\x12R\n\x0b\x44\x65leteAsset\x12 .volstream.v1.DeleteAssetRequest\x1a!.volstream.v1.DeleteAssetResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1avolstream/v1/service.proto\x12\x0cvolstream.v1\x1a\x1cvolstream/v1/estimates.proto\x1a\x18volstream/v1/ticks.proto\"3\n\x0ePublishRequest\x12!\n\x05ticks\x18\x01 \x03(\x0b\x32\x12.volstream.v1.Tick\"\x93\x01\n\x0fPublishResponse\x12\x10\n\x08\x61\x63\x63\x65pted\x18\x01 \x01(\x03\x12=\n\x08rejected\x18\x02 \x03(\x0b\x32+.volstream.v1.PublishResponse.RejectedEntry\x1a/\n\rRejectedEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"&\n\x14GetVolatilityRequest\x12\x0e\n\x06\x61ssets\x18\x01 \x03(\t\"j\n\x15GetVolatilityResponse\x12)\n\testimates\x18\x01 \x03(\x0b\x32\x16.volstream.v1.Estimate\x12\x11\n\tnot_found\x18\x02 \x03(\t\x12\x13\n\x0bunavailable\x18\x03 \x03(\t\"q\n\x11ListAssetsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12$\n\x06status\x18\x03 \x01(\x0e\x32\x14.volstream.v1.Status\x12\x0f\n\x07warning\x18\x04 \x01(\t\"X\n\x12ListAssetsResponse\x12)\n\testimates\x18\x01 \x03(\x0b\x32\x16.volstream.v1.Estimate\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"\xaa\x01\n\x12GetForecastRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\x0f\n\x07horizon\x18\x02 \x01(\x05\x12\x17\n\x0fquantile_levels\x18\x03 \x03(\x01\x12\x13\n\x0brisk_levels\x18\x04 \x03(\x01\x12\x0e\n\x06points\x18\x05 \x03(\x01\x12\x16\n\tgrid_size\x18\x06 \x01(\x05H\x00\x88\x01\x01\x12\x10\n\x08horizons\x18\x07 \x03(\tB\x0c\n\n_grid_size\"\xb5\x02\n\x13GetForecastResponse\x12(\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x16.volstream.v1.Estimate\x12\x0f\n\x07horizon\x18\x02 \x01(\x05\x12\x0c\n\x04mean\x18\x03 \x01(\x01\x12\x1a\n\x12standard_deviation\x18\x04 \x01(\x01\x12)\n\tquantiles\x18\x05 \x03(\x0b\x32\x16.volstream.v1.Quantile\x12!\n\x05risks\x18\x06 \x03(\x0b\x32\x12.volstream.v1.Risk\x12+\n\x07\x64\x65nsity\x18\x07 \x03(\x0b\x32\x1a.volstream.v1.DensityPoint\x12\x1b\n\x13\x65nd_time_unix_nanos\x18\x08 \x01(\x03\x12!\n\x05terms\x18\t \x03(\x0b\x32\x12.volstream.v1.Term\"\xba\x01\n\x04Term\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07horizon\x18\x02 \x01(\x05\x12\x0c\n\x04mean\x18\x03 \x01(\x01\x12\x1a\n\x12standard_deviation\x18\x04 \x01(\x01\x12)\n\tquantiles\x18\x05 \x03(\x0b\x32\x16.volstream.v1.Quantile\x12!\n\x05risks\x18\x06 \x03(\x0b\x32\x12.volstream.v1.Risk\x12\x1b\n\x13\x65nd_time_unix_nanos\x18\x07 \x01(\x03\"(\n\x08Quantile\x12\r\n\x05level\x18\x01 \x01(\x01\x12\r\n\x05value\x18\x02 \x01(\x01\"7\n\x0c\x44\x65nsityPoint\x12\r\n\x05value\x18\x01 \x01(\x01\x12\x0b\n\x03pdf\x18\x02 \x01(\x01\x12\x0b\n\x03\x63\x64\x66\x18\x03 \x01(\x01\"A\n\x11GetHistoryRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\r\n\x05limit\x18\x02 \x01(\x05\x12\x0e\n\x06smooth\x18\x03 \x01(\x08\"j\n\x12GetHistoryResponse\x12*\n\x06points\x18\x01 \x03(\x0b\x32\x1a.volstream.v1.HistoryPoint\x12(\n\x08\x65stimate\x18\x02 \x01(\x0b\x32\x16.volstream.v1.Estimate\" \n\x0fGetModelRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\"\xf6\x03\n\x10GetModelResponse\x12(\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x16.volstream.v1.Estimate\x12\r\n\x05model\x18\x02 \x01(\t\x12\x42\n\nparameters\x18\x03 \x03(\x0b\x32..volstream.v1.GetModelResponse.ParametersEntry\x12\x0e\n\x06pinned\x18\x04 \x03(\t\x12\x30\n\x08versions\x18\x05 \x03(\x0b\x32\x1e.volstream.v1.ParameterVersion\x12\x1d\n\x15\x65\x66\x66\x65\x63tive_sample_size\x18\x06 \x01(\x01\x12\x13\n\x0b\x63\x61libration\x18\x07 \x01(\x01\x12\x15\n\rrefit_pending\x18\x08 \x01(\x08\x12\x13\n\x0brefit_error\x18\t \x01(\t\x12\x32\n\x0eresidual_tests\x18\n \x03(\x0b\x32\x1a.volstream.v1.ResidualTest\x12+\n\x08suspects\x18\x0b \x03(\x0b\x32\x19.volstream.v1.SuspectTick\x12\x15\n\rmeasures_used\x18\x0c \x01(\x03\x12\x18\n\x10measures_skipped\x18\r \x01(\x03\x1a\x31\n\x0fParametersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"M\n\x0cWatchRequest\x12\x0e\n\x06\x61ssets\x18\x01 \x03(\t\x12\x0f\n\x07\x62\x61skets\x18\x02 \x03(\t\x12\x1c\n\x14min_interval_seconds\x18\x03 \x01(\x01\"\x93\x01\n\rWatchResponse\x12\x10\n\x08sequence\x18\x01 \x01(\x03\x12)\n\testimates\x18\x02 \x03(\x0b\x32\x16.volstream.v1.Estimate\x12-\n\x07\x62\x61skets\x18\x03 \x03(\x0b\x32\x1c.volstream.v1.BasketEstimate\x12\x16\n\x0e\x64\x65leted_assets\x18\x04 \x03(\t\"J\n\x10GetBasketRequest\x12\x0e\n\x06\x62\x61sket\x18\x01 \x01(\t\x12\x15\n\rhistory_limit\x18\x02 \x01(\x05\x12\x0f\n\x07horizon\x18\x03 \x01(\x05\"\x94\x01\n\x11GetBasketResponse\x12.\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x1c.volstream.v1.BasketEstimate\x12*\n\x07history\x18\x02 \x03(\x0b\x32\x19.volstream.v1.BasketPoint\x12#\n\x1b\x66orecast_average_volatility\x18\x03 \x01(\x01\"Z\n\x10\x42\x61sketDefinition\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07members\x18\x02 \x03(\t\x12\x0f\n\x07weights\x18\x03 \x03(\x01\x12\x16\n\x0eperiod_seconds\x18\x04 \x01(\x01\"(\n\x12ListBasketsRequest\x12\x12\n\npage_token\x18\x01 \x01(\t\"_\n\x13ListBasketsResponse\x12/\n\x07\x62\x61skets\x18\x01 \x03(\x0b\x32\x1e.volstream.v1.BasketDefinition\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"B\n\x10PutBasketRequest\x12.\n\x06\x62\x61sket\x18\x01 \x01(\x0b\x32\x1e.volstream.v1.BasketDefinition\"\x13\n\x11PutBasketResponse\"%\n\x13\x44\x65leteBasketRequest\x12\x0e\n\x06\x62\x61sket\x18\x01 \x01(\t\"\x16\n\x14\x44\x65leteBasketResponse\"\x1d\n\x0cRefitRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\"\x0f\n\rRefitResponse\"\xb0\x01\n\x14SetParametersRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\x46\n\nparameters\x18\x02 \x03(\x0b\x32\x32.volstream.v1.SetParametersRequest.ParametersEntry\x12\x0e\n\x06pinned\x18\x03 \x03(\t\x1a\x31\n\x0fParametersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"A\n\x15SetParametersResponse\x12(\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x16.volstream.v1.Estimate\"d\n\x10\x41mendTickRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\x17\n\x0ftime_unix_nanos\x18\x02 \x01(\x03\x12\x18\n\x0bsplit_ratio\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x0e\n\x0c_split_ratio\"=\n\x11\x41mendTickResponse\x12(\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x16.volstream.v1.Estimate\"\"\n\x11ResetAssetRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\"\x14\n\x12ResetAssetResponse\"I\n\x12\x44\x65leteAssetRequest\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\x16\n\tpartition\x18\x02 \x01(\x05H\x00\x88\x01\x01\x42\x0c\n\n_partition\"\x15\n\x13\x44\x65leteAssetResponse2\x90\n\n\x11VolatilityService\x12\x46\n\x07Publish\x12\x1c.volstream.v1.PublishRequest\x1a\x1d.volstream.v1.PublishResponse\x12X\n\rGetVolatility\x12\".volstream.v1.GetVolatilityRequest\x1a#.volstream.v1.GetVolatilityResponse\x12O\n\nListAssets\x12\x1f.volstream.v1.ListAssetsRequest\x1a .volstream.v1.ListAssetsResponse\x12R\n\x0bGetForecast\x12 .volstream.v1.GetForecastRequest\x1a!.volstream.v1.GetForecastResponse\x12O\n\nGetHistory\x12\x1f.volstream.v1.GetHistoryRequest\x1a .volstream.v1.GetHistoryResponse\x12I\n\x08GetModel\x12\x1d.volstream.v1.GetModelRequest\x1a\x1e.volstream.v1.GetModelResponse\x12\x42\n\x05Watch\x12\x1a.volstream.v1.WatchRequest\x1a\x1b.volstream.v1.WatchResponse0\x01\x12L\n\tGetBasket\x12\x1e.volstream.v1.GetBasketRequest\x1a\x1f.volstream.v1.GetBasketResponse\x12R\n\x0bListBaskets\x12 .volstream.v1.ListBasketsRequest\x1a!.volstream.v1.ListBasketsResponse\x12L\n\tPutBasket\x12\x1e.volstream.v1.PutBasketRequest\x1a\x1f.volstream.v1.PutBasketResponse\x12U\n\x0c\x44\x65leteBasket\x12!.volstream.v1.DeleteBasketRequest\x1a\".volstream.v1.DeleteBasketResponse\x12@\n\x05Refit\x12\x1a.volstream.v1.RefitRequest\x1a\x1b.volstream.v1.RefitResponse\x12X\n\rSetParameters\x12\".volstream.v1.SetParametersRequest\x1a#.volstream.v1.SetParametersResponse\x12L\n\tAmendTick\x12\x1e.volstream.v1.AmendTickRequest\x1a\x1f.volstream.v1.AmendTickResponse\x12O\n\nResetAsset\x12\x1f.volstream.v1.ResetAssetRequest\x1a .volstream.v1.ResetAssetResponse\x12R\n\x0b\x44\x65leteAsset\x12 .volstream.v1.DeleteAssetRequest\x1a!.volstream.v1.DeleteAssetResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -70,49 +70,53 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETMODELREQUEST']._serialized_start=1604
   _globals['_GETMODELREQUEST']._serialized_end=1636
   _globals['_GETMODELRESPONSE']._serialized_start=1639
-  _globals['_GETMODELRESPONSE']._serialized_end=2092
-  _globals['_GETMODELRESPONSE_PARAMETERSENTRY']._serialized_start=2043
-  _globals['_GETMODELRESPONSE_PARAMETERSENTRY']._serialized_end=2092
-  _globals['_WATCHREQUEST']._serialized_start=2094
-  _globals['_WATCHREQUEST']._serialized_end=2171
-  _globals['_WATCHRESPONSE']._serialized_start=2174
-  _globals['_WATCHRESPONSE']._serialized_end=2321
-  _globals['_GETBASKETREQUEST']._serialized_start=2323
-  _globals['_GETBASKETREQUEST']._serialized_end=2397
-  _globals['_GETBASKETRESPONSE']._serialized_start=2400
-  _globals['_GETBASKETRESPONSE']._serialized_end=2548
-  _globals['_BASKETDEFINITION']._serialized_start=2550
-  _globals['_BASKETDEFINITION']._serialized_end=2640
-  _globals['_LISTBASKETSREQUEST']._serialized_start=2642
-  _globals['_LISTBASKETSREQUEST']._serialized_end=2682
-  _globals['_LISTBASKETSRESPONSE']._serialized_start=2684
-  _globals['_LISTBASKETSRESPONSE']._serialized_end=2779
-  _globals['_PUTBASKETREQUEST']._serialized_start=2781
-  _globals['_PUTBASKETREQUEST']._serialized_end=2847
-  _globals['_PUTBASKETRESPONSE']._serialized_start=2849
-  _globals['_PUTBASKETRESPONSE']._serialized_end=2868
-  _globals['_DELETEBASKETREQUEST']._serialized_start=2870
-  _globals['_DELETEBASKETREQUEST']._serialized_end=2907
-  _globals['_DELETEBASKETRESPONSE']._serialized_start=2909
-  _globals['_DELETEBASKETRESPONSE']._serialized_end=2931
-  _globals['_REFITREQUEST']._serialized_start=2933
-  _globals['_REFITREQUEST']._serialized_end=2962
-  _globals['_REFITRESPONSE']._serialized_start=2964
-  _globals['_REFITRESPONSE']._serialized_end=2979
-  _globals['_SETPARAMETERSREQUEST']._serialized_start=2982
-  _globals['_SETPARAMETERSREQUEST']._serialized_end=3158
-  _globals['_SETPARAMETERSREQUEST_PARAMETERSENTRY']._serialized_start=2043
-  _globals['_SETPARAMETERSREQUEST_PARAMETERSENTRY']._serialized_end=2092
-  _globals['_SETPARAMETERSRESPONSE']._serialized_start=3160
-  _globals['_SETPARAMETERSRESPONSE']._serialized_end=3225
-  _globals['_RESETASSETREQUEST']._serialized_start=3227
-  _globals['_RESETASSETREQUEST']._serialized_end=3261
-  _globals['_RESETASSETRESPONSE']._serialized_start=3263
-  _globals['_RESETASSETRESPONSE']._serialized_end=3283
-  _globals['_DELETEASSETREQUEST']._serialized_start=3285
-  _globals['_DELETEASSETREQUEST']._serialized_end=3358
-  _globals['_DELETEASSETRESPONSE']._serialized_start=3360
-  _globals['_DELETEASSETRESPONSE']._serialized_end=3381
-  _globals['_VOLATILITYSERVICE']._serialized_start=3384
-  _globals['_VOLATILITYSERVICE']._serialized_end=4602
+  _globals['_GETMODELRESPONSE']._serialized_end=2141
+  _globals['_GETMODELRESPONSE_PARAMETERSENTRY']._serialized_start=2092
+  _globals['_GETMODELRESPONSE_PARAMETERSENTRY']._serialized_end=2141
+  _globals['_WATCHREQUEST']._serialized_start=2143
+  _globals['_WATCHREQUEST']._serialized_end=2220
+  _globals['_WATCHRESPONSE']._serialized_start=2223
+  _globals['_WATCHRESPONSE']._serialized_end=2370
+  _globals['_GETBASKETREQUEST']._serialized_start=2372
+  _globals['_GETBASKETREQUEST']._serialized_end=2446
+  _globals['_GETBASKETRESPONSE']._serialized_start=2449
+  _globals['_GETBASKETRESPONSE']._serialized_end=2597
+  _globals['_BASKETDEFINITION']._serialized_start=2599
+  _globals['_BASKETDEFINITION']._serialized_end=2689
+  _globals['_LISTBASKETSREQUEST']._serialized_start=2691
+  _globals['_LISTBASKETSREQUEST']._serialized_end=2731
+  _globals['_LISTBASKETSRESPONSE']._serialized_start=2733
+  _globals['_LISTBASKETSRESPONSE']._serialized_end=2828
+  _globals['_PUTBASKETREQUEST']._serialized_start=2830
+  _globals['_PUTBASKETREQUEST']._serialized_end=2896
+  _globals['_PUTBASKETRESPONSE']._serialized_start=2898
+  _globals['_PUTBASKETRESPONSE']._serialized_end=2917
+  _globals['_DELETEBASKETREQUEST']._serialized_start=2919
+  _globals['_DELETEBASKETREQUEST']._serialized_end=2956
+  _globals['_DELETEBASKETRESPONSE']._serialized_start=2958
+  _globals['_DELETEBASKETRESPONSE']._serialized_end=2980
+  _globals['_REFITREQUEST']._serialized_start=2982
+  _globals['_REFITREQUEST']._serialized_end=3011
+  _globals['_REFITRESPONSE']._serialized_start=3013
+  _globals['_REFITRESPONSE']._serialized_end=3028
+  _globals['_SETPARAMETERSREQUEST']._serialized_start=3031
+  _globals['_SETPARAMETERSREQUEST']._serialized_end=3207
+  _globals['_SETPARAMETERSREQUEST_PARAMETERSENTRY']._serialized_start=2092
+  _globals['_SETPARAMETERSREQUEST_PARAMETERSENTRY']._serialized_end=2141
+  _globals['_SETPARAMETERSRESPONSE']._serialized_start=3209
+  _globals['_SETPARAMETERSRESPONSE']._serialized_end=3274
+  _globals['_AMENDTICKREQUEST']._serialized_start=3276
+  _globals['_AMENDTICKREQUEST']._serialized_end=3376
+  _globals['_AMENDTICKRESPONSE']._serialized_start=3378
+  _globals['_AMENDTICKRESPONSE']._serialized_end=3439
+  _globals['_RESETASSETREQUEST']._serialized_start=3441
+  _globals['_RESETASSETREQUEST']._serialized_end=3475
+  _globals['_RESETASSETRESPONSE']._serialized_start=3477
+  _globals['_RESETASSETRESPONSE']._serialized_end=3497
+  _globals['_DELETEASSETREQUEST']._serialized_start=3499
+  _globals['_DELETEASSETREQUEST']._serialized_end=3572
+  _globals['_DELETEASSETRESPONSE']._serialized_start=3574
+  _globals['_DELETEASSETRESPONSE']._serialized_end=3595
+  _globals['_VOLATILITYSERVICE']._serialized_start=3598
+  _globals['_VOLATILITYSERVICE']._serialized_end=4894
 # @@protoc_insertion_point(module_scope)

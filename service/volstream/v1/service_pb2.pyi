@@ -504,6 +504,8 @@ class GetModelResponse(_message.Message):
     REFIT_ERROR_FIELD_NUMBER: _builtins.int
     RESIDUAL_TESTS_FIELD_NUMBER: _builtins.int
     SUSPECTS_FIELD_NUMBER: _builtins.int
+    MEASURES_USED_FIELD_NUMBER: _builtins.int
+    MEASURES_SKIPPED_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     effective_sample_size: _builtins.float
     """Of the latest update. About 5 to 15 is normal, and below 2 is degenerate."""
@@ -512,6 +514,11 @@ class GetModelResponse(_message.Message):
     refit_pending: _builtins.bool
     refit_error: _builtins.str
     """Why the latest refit was not adopted. Empty if it was."""
+    measures_used: _builtins.int
+    """How many ticks brought a range or a realised variance that a model with a measure may use, and how
+    many lacked one or had one that was stale, impossible, or of a bar after a break.
+    """
+    measures_skipped: _builtins.int
     @_builtins.property
     def estimate(self) -> _estimates_pb2.Estimate: ...
     @_builtins.property
@@ -546,10 +553,12 @@ class GetModelResponse(_message.Message):
         refit_error: _builtins.str = ...,
         residual_tests: _abc.Iterable[_estimates_pb2.ResidualTest] | None = ...,
         suspects: _abc.Iterable[_estimates_pb2.SuspectTick] | None = ...,
+        measures_used: _builtins.int = ...,
+        measures_skipped: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration", b"calibration", "effective_sample_size", b"effective_sample_size", "estimate", b"estimate", "model", b"model", "parameters", b"parameters", "pinned", b"pinned", "refit_error", b"refit_error", "refit_pending", b"refit_pending", "residual_tests", b"residual_tests", "suspects", b"suspects", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration", b"calibration", "effective_sample_size", b"effective_sample_size", "estimate", b"estimate", "measures_skipped", b"measures_skipped", "measures_used", b"measures_used", "model", b"model", "parameters", b"parameters", "pinned", b"pinned", "refit_error", b"refit_error", "refit_pending", b"refit_pending", "residual_tests", b"residual_tests", "suspects", b"suspects", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -927,6 +936,60 @@ class SetParametersResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SetParametersResponse: _TypeAlias = SetParametersResponse  # noqa: Y015
+
+@_typing.final
+class AmendTickRequest(_message.Message):
+    """Changes one tick of the asset's window. Its filter runs again, and a refit follows."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ASSET_FIELD_NUMBER: _builtins.int
+    TIME_UNIX_NANOS_FIELD_NUMBER: _builtins.int
+    SPLIT_RATIO_FIELD_NUMBER: _builtins.int
+    asset: _builtins.str
+    time_unix_nanos: _builtins.int
+    """The tick's time, as `GetHistory` and `GetModel` give it."""
+    split_ratio: _builtins.float
+    """If set, the tick is the first after a split into this many new shares for each old one, and its return
+    is corrected. Otherwise it is struck: its return becomes missing, and in a feed of prices the next
+    return is taken from the price before.
+    """
+    def __init__(
+        self,
+        *,
+        asset: _builtins.str = ...,
+        time_unix_nanos: _builtins.int = ...,
+        split_ratio: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_split_ratio", b"_split_ratio", "split_ratio", b"split_ratio"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_split_ratio", b"_split_ratio", "asset", b"asset", "split_ratio", b"split_ratio", "time_unix_nanos", b"time_unix_nanos"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__split_ratio: _TypeAlias = _typing.Literal["split_ratio"]  # noqa: Y015
+    _WhichOneofArgType__split_ratio: _TypeAlias = _typing.Literal["_split_ratio", b"_split_ratio"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__split_ratio) -> _WhichOneofReturnType__split_ratio | None: ...
+
+Global___AmendTickRequest: _TypeAlias = AmendTickRequest  # noqa: Y015
+
+@_typing.final
+class AmendTickResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ESTIMATE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def estimate(self) -> _estimates_pb2.Estimate: ...
+    def __init__(
+        self,
+        *,
+        estimate: _estimates_pb2.Estimate | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AmendTickResponse: _TypeAlias = AmendTickResponse  # noqa: Y015
 
 @_typing.final
 class ResetAssetRequest(_message.Message):

@@ -104,6 +104,11 @@ class VolatilityServiceStub:
                 request_serializer=volstream_dot_v1_dot_service__pb2.SetParametersRequest.SerializeToString,
                 response_deserializer=volstream_dot_v1_dot_service__pb2.SetParametersResponse.FromString,
                 _registered_method=True)
+        self.AmendTick = channel.unary_unary(
+                '/volstream.v1.VolatilityService/AmendTick',
+                request_serializer=volstream_dot_v1_dot_service__pb2.AmendTickRequest.SerializeToString,
+                response_deserializer=volstream_dot_v1_dot_service__pb2.AmendTickResponse.FromString,
+                _registered_method=True)
         self.ResetAsset = channel.unary_unary(
                 '/volstream.v1.VolatilityService/ResetAsset',
                 request_serializer=volstream_dot_v1_dot_service__pb2.ResetAssetRequest.SerializeToString,
@@ -205,8 +210,14 @@ class VolatilityServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def SetParameters(self, request, context):
-        """These three reply once the change is durable and in force.
+        """These four reply once the change is durable and in force.
         """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def AmendTick(self, request, context):
+        """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -290,6 +301,11 @@ def add_VolatilityServiceServicer_to_server(servicer, server):
                     servicer.SetParameters,
                     request_deserializer=volstream_dot_v1_dot_service__pb2.SetParametersRequest.FromString,
                     response_serializer=volstream_dot_v1_dot_service__pb2.SetParametersResponse.SerializeToString,
+            ),
+            'AmendTick': grpc.unary_unary_rpc_method_handler(
+                    servicer.AmendTick,
+                    request_deserializer=volstream_dot_v1_dot_service__pb2.AmendTickRequest.FromString,
+                    response_serializer=volstream_dot_v1_dot_service__pb2.AmendTickResponse.SerializeToString,
             ),
             'ResetAsset': grpc.unary_unary_rpc_method_handler(
                     servicer.ResetAsset,
@@ -658,6 +674,33 @@ class VolatilityService:
             '/volstream.v1.VolatilityService/SetParameters',
             volstream_dot_v1_dot_service__pb2.SetParametersRequest.SerializeToString,
             volstream_dot_v1_dot_service__pb2.SetParametersResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AmendTick(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/volstream.v1.VolatilityService/AmendTick',
+            volstream_dot_v1_dot_service__pb2.AmendTickRequest.SerializeToString,
+            volstream_dot_v1_dot_service__pb2.AmendTickResponse.FromString,
             options,
             channel_credentials,
             insecure,
