@@ -36,6 +36,8 @@ class Gauges(Collector):
         yield _gauge("ready", "1 if the daemon has no problem to report", not node.readiness.problems)
         if node.settings.kafka:
             yield _gauge("broker_up", "1 if a broker answers", "broker" not in node.readiness.problems)
+            is_stalled = any(part.startswith("registry") for part in node.readiness.problems)
+            yield _gauge("registry_stalled", "1 if a partition waits for the schema registry", is_stalled)
         yield _gauge("partitions", "Input partitions served here", len(shards))
         yield _labelled(
             "lag_records",

@@ -8,6 +8,14 @@ LEAP_INTO_FUTURE_DAYS = 90
 MESSAGE_BYTES = 4 * 1024 * 1024
 """A gRPC request, or a Kafka record after decompression."""
 TICKS_PER_PUBLISH = 20_000
+TICKS_PER_RECORD = 100_000
+"""In a list within a mapped record."""
+PATH_DEPTH = 16
+"""Keys in a path of `fields`."""
+SCHEMAS = 1_000
+"""Of the schema registry, remembered for each partition."""
+REGISTRY_SECONDS = 10
+"""For each step of a request to the schema registry."""
 QUEUED_PUBLISHES = 64
 NAMES_PER_REQUEST = 5_000
 PAGE_SIZE = 5_000

@@ -30,8 +30,8 @@ class Backend(Protocol):
     async def stop(self) -> None:
         """Take the last snapshots. Called before `run` is cancelled."""
 
-    async def publish(self, batch: bytes) -> tuple[int, dict[str, int]]:
-        """Gives the ticks accepted, and those rejected by reason."""
+    async def publish(self, batch: bytes) -> tuple[int, dict[str, int], int]:
+        """Gives the ticks accepted, rejected by reason, and passed over."""
 
     async def save_basket(self, name: str, basket: Basket | None) -> None:
         """None deletes."""

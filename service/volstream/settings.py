@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from volstream import limits
+from volstream import durations, limits
 
 DEFAULT_MODEL = "sv-t-leverage"
 """Of fits and filters offline."""
@@ -23,8 +23,8 @@ DEFAULT_GRPC = "127.0.0.1:50051"
 # Variables with the prefix that are not settings of the daemon.
 _OTHER_VARIABLES = {"VOLSTREAM_CACHE_DIR", "VOLSTREAM_CONFIG", "VOLSTREAM_SERVER", "VOLSTREAM_TOKEN"}
 # A flag would show these in the list of processes.
-SECRETS = {"kafka_password", "read_tokens", "publish_tokens", "admin_tokens"}
-TABLES = {"assets", "baskets", "fix"}
+SECRETS = {"kafka_password", "read_tokens", "publish_tokens", "admin_tokens", "schema_registry_password"}
+TABLES = {"assets", "baskets", "fields", "fix"}
 
 
 class AssetRule(Struct, frozen=True, forbid_unknown_fields=True):
@@ -68,6 +68,50 @@ class Basket(Struct, frozen=True, forbid_unknown_fields=True):
         return self.weights or (1 / len(self.members),) * len(self.members)
 
 
+Mark = str | int | bool
+
+
+class FieldPaths(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Where a record holds each part of a tick, as dotted paths. Empty means nowhere."""
+
+    asset: str = ""
+    time: str = ""
+    price: str = ""
+    log_return: str = msgspec.field(default="", name="return")
+    bid: str = ""
+    ask: str = ""
+    high: str = ""
+    low: str = ""
+    realised_variance: str = ""
+    finished: str = ""
+    """A flag that is false while a bar is open."""
+    envelope: str = ""
+    """A path under which the whole record may lie."""
+    only: dict[str, Mark | tuple[Mark, ...]] = {}
+    """Paths, and the value or values that a tick has there. Other records are passed over."""
+    time_shift: str = ""
+    """A duration to add to the time: the length of a bar that is stamped with its start."""
+    time_round_up: str = ""
+    """A duration to whose next multiple the time moves, for a bar that is stamped with its last instant."""
+
+    def __post_init__(self) -> None:
+        for name, text in msgspec.structs.asdict(self).items():
+            if text and name.startswith("time_"):
+                durations.nanoseconds(text, name)
+            elif text:
+                for path in self.only if name == "only" else [text]:
+                    if not all(keys := path.split(".")) or len(keys) > limits.PATH_DEPTH:
+                        raise ValueError(f"{path!r} must be 1 to {limits.PATH_DEPTH} keys with dots between")
+        if bool(self.bid) != bool(self.ask):
+            raise ValueError("bid and ask go together")
+        if not all(self.conditions().values()):
+            raise ValueError("each path in only needs a value")
+
+    def conditions(self) -> dict[str, tuple[Mark, ...]]:
+        """`only`, with a tuple for each path."""
+        return {path: one if isinstance(one, tuple) else (one,) for path, one in self.only.items()}
+
+
 def _about(description: str, **bounds: Any) -> Meta:
     return Meta(description=description, **bounds)
 
@@ -101,6 +145,9 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     max_assets: Annotated[int, _about("most assets in one partition", ge=1)] = 100_000
     stale_after: Annotated[float, _about("least seconds of silence that make an asset stale", gt=0)] = 300.0
 
+    corrections: Annotated[
+        bool, _about("a tick may replace the one with its time, or go before the last")
+    ] = False
     zero_run: Annotated[
         int,
         _about("zeros in a row that never count as a stale feed; 0 takes zeros as they come", ge=0, le=10**6),
@@ -152,6 +199,18 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
         bool, _about("listen beyond loopback with neither tokens nor mutual TLS")
     ] = False
 
+    feed: Annotated[str, _about("a vendor's layout of records, such as binance-trade")] = ""
+    fields: Annotated[
+        FieldPaths, _about("dotted paths to a record's asset, time, price and so on; they amend feed")
+    ] = FieldPaths()
+    schema_registry: Annotated[str, _about("URL of a Confluent Schema Registry, for Avro and JSON")] = ""
+    schema_registry_ca_file: Annotated[str, _about("PEM certificates to trust; empty means the system's")] = (
+        ""
+    )
+    schema_registry_username: Annotated[str, _about("the registry's user, for basic authentication")] = ""
+    schema_registry_password: Annotated[str, _about("that user's password; it has no flag")] = ""
+    schema_registry_password_file: Annotated[str, _about("a file that holds that password")] = ""
+
     kafka: Annotated[str, _about("HOST:PORT of brokers, with commas; empty means the embedded log")] = ""
     topic: Annotated[str, _about("the topic of ticks")] = "returns"
     group: Annotated[str, _about("the consumer group; empty means volstream-TOPIC")] = ""
@@ -198,6 +257,14 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
             self.kafka_username and (self.kafka_password or self.kafka_password_file)
         ):
             raise ValueError("kafka_sasl needs kafka_username, and kafka_password or kafka_password_file")
+        if self.schema_registry and not re.fullmatch(
+            r"https?://([\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?(/[\w./~%-]*)?", self.schema_registry, re.ASCII
+        ):
+            raise ValueError("schema_registry must be http://HOST:PORT or https://HOST:PORT, with no user")
+        if self.schema_registry_username and not (
+            self.schema_registry_password or self.schema_registry_password_file
+        ):
+            raise ValueError("schema_registry_username needs schema_registry_password, or its file")
         if len({basket.name for basket in self.baskets}) < len(self.baskets):
             raise ValueError("two baskets have the same name")
 
@@ -232,6 +299,9 @@ def _from_text(name: str, text: Any) -> Any:
         return [part for part in text.split(",") if part]
     if name == "fix":
         return parse_pairs(text)
+    if name == "fields" and not text.lstrip().startswith("{"):
+        pairs = (pair.partition("=") for pair in text.split(",") if pair.strip())
+        return {key.strip(): path.strip() or key.strip() for key, _, path in pairs}
     if name in TABLES:
         try:
             return msgspec.json.decode(text)

@@ -22,7 +22,7 @@ def _count(text: str) -> int:
 
 
 def _metavar(setting: str) -> str:
-    if setting == "fix":
+    if setting in ("fix", "fields"):
         return "K=V,..."
     return "JSON" if setting in TABLES else setting.split("_")[-1].upper()
 
@@ -34,7 +34,9 @@ def _settings(parser: ArgumentParser, prefix: str | tuple[str, ...] = "") -> Non
         if name.startswith(prefix) and name not in SECRETS:
             kind, meta = typing.get_args(hint)
             default, flag = getattr(Settings(), name), "--" + name.replace("_", "-")
-            about = meta.description + (f" (default: {default})" if default and kind is not bool else "")
+            about = meta.description + (
+                f" (default: {default})" if default and name != "fields" and kind is not bool else ""
+            )
             shared = {"dest": f"setting.{name}", "default": argparse.SUPPRESS, "help": about}
             if kind is bool:
                 parser.add_argument(flag, action=argparse.BooleanOptionalAction, **shared)

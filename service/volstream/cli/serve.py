@@ -34,10 +34,16 @@ def serve_command(options: Namespace) -> None:
         raise ValueError(str(error)) from None
 
 
+def _key(key: str) -> str:
+    return key if key.isidentifier() and key.isascii() else json.dumps(key, ensure_ascii=False)
+
+
 def _toml(value: object) -> str:
     if isinstance(value, dict):
         return (
-            "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items() if item is not None) + "}"
+            "{"
+            + ", ".join(f"{_key(key)} = {_toml(item)}" for key, item in value.items() if item is not None)
+            + "}"
         )
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_toml, value)) + "]"
@@ -47,9 +53,11 @@ def _toml(value: object) -> str:
 def settings_command(options: Namespace) -> None:
     """Check the settings as the daemon would, and print them as TOML, without the secrets."""
     from volstream.engine.rules import AssetRules
+    from volstream.feeds.feed import Feed
 
     settings = settings_of(options)
     AssetRules(settings)
     Access(settings)
+    Feed.of(settings)
     for name, value in msgspec.to_builtins(settings).items():
         print(f"# {name} is set" if name in SECRETS and value else f"{name} = {_toml(value)}")

@@ -35,14 +35,19 @@ class Methods(ABC):
 
         Args:
             ticks: `Tick` messages, or mappings with the keys "asset", "time" and "return". A return is a log
-                return, where 0.01 is one percent; a "price" may take its place.
+                return, where 0.01 is one percent; a "price" may take its place. A vendor's records, as
+                mappings, lists, text or bytes, are read by the daemon's `feed` and `fields`.
 
         Returns:
-            How many were `accepted`, and how many `rejected`, by reason.
+            How many were `accepted`, how many `rejected`, by reason, and how many `passed_over`.
         """
         total = pb.PublishResponse()
-        for request in requests.publish(ticks):
-            requests.add_receipt(total, self.call("Publish", request))
+        for part in requests.publish(ticks):
+            reply = None
+            if part.first is not None:
+                requests.add_receipt(total, reply := self.call("Publish", part.first))
+            for request in part.rest(reply):
+                requests.add_receipt(total, self.call("Publish", request))
         return total
 
     def get(self, asset: str) -> Estimate:

@@ -1,13 +1,14 @@
 """What both clients share: how they connect, and how arguments become requests."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import grpc
 
+from volstream import limits
+from volstream.feeds.objects import Kind, runs, to_message, to_record
 from volstream.feeds.objects import TickLike as TickLike
-from volstream.feeds.objects import to_message
 from volstream.v1 import estimates_pb2
 from volstream.v1 import service_pb2 as pb
 
@@ -41,16 +42,48 @@ def names(given: str | Iterable[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
 
 
-def publish(ticks: Iterable[TickLike]) -> Iterator[pb.PublishRequest]:
-    """Split ticks into as many requests as they need."""
-    remaining = map(to_message, ticks)
-    while part := list(itertools.islice(remaining, TICKS_PER_CALL)):
-        yield pb.PublishRequest(ticks=part)
+class Publication:
+    """A part of a publish. Send `first`, if there is one, and then whatever `rest` makes of its reply.
+
+    Only the daemon knows whether a mapping is a plain tick or a vendor's record. So mappings go as ticks,
+    which any daemon takes, and again as records if it asks for that.
+    """
+
+    def __init__(self, kind: Kind, items: list[Any]) -> None:
+        self._items = items
+        self._mistake: ValueError | None = None
+        self.first = None if kind == "record" else pb.PublishRequest(from_records=kind == "mapping")
+        if self.first is not None:
+            try:
+                self.first.ticks.extend(list(map(to_message, items)))
+            except ValueError as error:
+                self._mistake = error
+
+    def rest(self, reply: pb.PublishResponse | None) -> Iterator[pb.PublishRequest]:
+        """Raises a ValueError if the daemon takes only plain ticks, and a mapping is none."""
+        if reply is not None and not reply.wants_records:
+            if self._mistake:
+                raise self._mistake
+            return
+        request, size = pb.PublishRequest(), 0
+        for record in map(to_record, self._items):
+            if size and size + len(record) > limits.MESSAGE_BYTES // 2:
+                yield request
+                request, size = pb.PublishRequest(), 0
+            request.records.append(record)
+            size += len(record)
+        yield request
+
+
+def publish(ticks: Iterable[TickLike]) -> Iterator[Publication]:
+    """Split ticks into as many parts as they need."""
+    return (Publication(kind, items) for kind, items in runs(ticks, TICKS_PER_CALL))
 
 
 def add_receipt(total: pb.PublishResponse, part: pb.PublishResponse) -> None:
     """Count a part of a publish in the total."""
     total.accepted += part.accepted
+    total.passed_over += part.passed_over
     for reason, count in part.rejected.items():
         total.rejected[reason] += count
 

@@ -17,7 +17,7 @@ from volstream.store.records import NotCommitted
 from volstream.store.shard import Batch, slices
 from volstream.timeslices import give_way
 
-Receipt = tuple[int, dict[str, int]]
+Receipt = tuple[int, dict[str, int], int]
 
 
 def _receipts(batch: Batch) -> dict[int, Receipt]:
@@ -27,7 +27,8 @@ def _receipts(batch: Batch) -> dict[int, Receipt]:
     rejected = {record.offset: Counter[str]() for record in batch.records}
     for rejection in batch.rejections:
         rejected[rejection.offset][rejection.reason] += 1
-    return {offset: (accepted[offset], reasons) for offset, reasons in rejected.items()}
+    passed = Counter(one.offset for one in batch.passed)
+    return {offset: (accepted[offset], reasons, passed[offset]) for offset, reasons in rejected.items()}
 
 
 class Embedded:

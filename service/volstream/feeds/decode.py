@@ -1,11 +1,12 @@
 """From the records of a log to ticks.
 
-A value is a JSON tick, a JSON array of ticks, or a protobuf TickBatch.
+A value is JSON, which the feed's layouts or the plain schema make ticks of; the same or Avro in a schema
+registry's framing; or a protobuf TickBatch.
 """
 
 import json
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import msgspec
 from google.protobuf.message import DecodeError
@@ -14,9 +15,18 @@ from msgspec import Struct
 from volstream import limits
 from volstream.engine.inputs import Refusal, Tick
 from volstream.feeds import fields, protobuf, times
+from volstream.feeds.feed import Feed
+from volstream.feeds.layout import Layout, Unfinished
+from volstream.feeds.paths import Row
+from volstream.feeds.registry import schema_id
 from volstream.v1.ticks_pb2 import TickBatch
 
 _decode_json = msgspec.json.Decoder(fields.Fields | list[fields.Fields], strict=False).decode
+_UNUSUAL = (ValueError, msgspec.DecodeError, Refusal, Unfinished, RecursionError)
+_PLAIN, _PLAIN_KEYS = Feed(), frozenset(fields.Fields.__struct_encode_fields__)
+_BATCH_STARTS = (b"\n", b"\x12")
+"""The tags of a TickBatch's two fields."""
+PASSING_REASONS = ("other", "unfinished")
 _LATEST_MILLISECONDS = 9 * 10**12
 """Nanoseconds after this would overflow."""
 
@@ -34,6 +44,23 @@ class Record(Protocol):
     def key(self) -> bytes | None: ...
     @property
     def value(self) -> bytes | None: ...
+
+
+class Loose(NamedTuple):
+    """A record that comes from no log, but from a file or a program. `timestamp` is in milliseconds."""
+
+    offset: int
+    value: bytes
+    timestamp: int = 0
+    key: bytes | None = None
+
+
+class PassedOver(NamedTuple):
+    """A heartbeat, another channel's message, or an unfinished bar. `reason` is one of PASSING_REASONS."""
+
+    offset: int
+    reason: str
+    detail: str
 
 
 class Rejection(Struct, gc=False):
@@ -74,39 +101,115 @@ def _keyed_asset(record: Record) -> str:
         raise Refusal("bad_asset", "the tick names no asset, and the record's key is not UTF-8") from None
 
 
-def _from_fields(given: fields.Fields, record: Record) -> Tick:
-    return fields.to_tick(given, given.asset or _keyed_asset(record), _arrival(record), record)
+class _Decoding:
+    """What some records have come to so far. It reads any record, and says what is wrong with it."""
 
+    def __init__(self, feed: Feed, passed: list[PassedOver]) -> None:
+        self.ticks: list[Tick] = []
+        self.rejections: list[Rejection] = []
+        self._feed, self._passed = feed, passed
 
-def _decode_protobuf(record: Record, encoded: bytes, ticks: list[Tick], rejections: list[Rejection]) -> bool:
-    """Says whether it was a TickBatch."""
-    try:
-        batch, arrival = TickBatch.FromString(encoded).ticks, _arrival(record)
-    except DecodeError:
-        return False
-    for message in batch:
+    def add(self, record: Record, value: bytes) -> None:
+        """`value` is the record's own."""
         try:
-            ticks.append(protobuf.to_tick(message, message.asset or _keyed_asset(record), arrival, record))
+            if len(value) > limits.MESSAGE_BYTES:
+                raise Refusal("too_large", f"over {limits.MESSAGE_BYTES} bytes")
+            if value[:1] in _BATCH_STARTS and self._add_batch(record, value):
+                return
+            if self._feed.registry and schema_id(value) is not None:
+                value = self._feed.registry.to_json(value)
+            self._add_json(record, value)
         except Refusal as refusal:
-            rejections.append(reject(record, refusal, TickBatch(ticks=[message]).SerializeToString()))
-    return len(batch) > 0
+            self.rejections.append(reject(record, refusal))
+
+    def _add_batch(self, record: Record, encoded: bytes) -> bool:
+        """Says whether it was a TickBatch."""
+        try:
+            batch, arrival = TickBatch.FromString(encoded), _arrival(record)
+        except DecodeError:
+            return False
+        for message in batch.ticks:
+            try:
+                asset = message.asset or _keyed_asset(record)
+                self.ticks.append(protobuf.to_tick(message, asset, arrival, record))
+            except Refusal as refusal:
+                payload = TickBatch(ticks=[message]).SerializeToString()
+                self.rejections.append(reject(record, refusal, payload))
+        for value in batch.records:
+            try:
+                self._add_json(record, value)
+            except Refusal as refusal:
+                self.rejections.append(reject(record, refusal, value))
+        return bool(batch.ticks or batch.records)
+
+    def _add_json(self, record: Record, value: bytes) -> None:
+        document = _parse_json(value)
+        # A list of plain values is one tick, for paths that are positions.
+        is_many = isinstance(document, list) and not (
+            self._feed.layouts and document and not all(isinstance(item, dict | list) for item in document)
+        )
+        for item in document if is_many else [document]:
+            payload = value if item is document else None
+            try:
+                refusals = self._add_item(record, item)
+            except Refusal as refusal:
+                refusals = [refusal]
+            except RecursionError:
+                refusals = [Refusal("malformed", "its lists are nested too deeply")]
+            if refusals:
+                whole = reject(record, refusals[0], payload or _as_json(item))
+                # The payload is kept once, however many of the item's ticks are at fault.
+                self.rejections += [whole, *(reject(record, one, b"(as above)") for one in refusals[1:])]
+
+    def _add_item(self, record: Record, item: Any) -> list[Refusal]:
+        """By the first layout that finds a tick in it, or else as a plain tick."""
+        mismatches = []
+        for layout in self._feed.layouts:
+            rows = layout.rows(item)
+            if not all(map(layout.mismatch, rows)):
+                return self._add_rows(record, layout, rows)
+            mismatches.append(layout.mismatch(rows[0]))
+        if mismatches and not _is_plain(item):
+            self._passed.append(PassedOver(record.offset, "other", mismatches[0]))
+        else:
+            given = fields.from_mapping(item)
+            asset = given.asset or _keyed_asset(record)
+            self.ticks.append(fields.to_tick(given, asset, _arrival(record), record))
+        return []
+
+    def _add_rows(self, record: Record, layout: Layout, rows: list[Row]) -> list[Refusal]:
+        refusals = []
+        for row in rows:
+            if mismatch := layout.mismatch(row):
+                self._passed.append(PassedOver(record.offset, "other", mismatch))
+                continue
+            try:
+                given = layout.fields_of(row)
+                asset = given.asset or _keyed_asset(record)
+                self.ticks.append(layout.to_tick(given, asset, _arrival(record), record))
+            except Unfinished:
+                self._passed.append(PassedOver(record.offset, "unfinished", "the bar is still open"))
+            except Refusal as refusal:
+                refusals.append(refusal.with_traceback(None))
+        return refusals
 
 
-def _decode_slowly(record: Record, value: bytes, ticks: list[Tick], rejections: list[Rejection]) -> None:
-    """Protobuf; JSON with NaN or a byte-order mark; and arrays in which only some ticks are wrong."""
-    if value[:1] == b"\n" and _decode_protobuf(record, value, ticks, rejections):
-        return
+def _is_plain(item: Any) -> bool:
+    """Whether it has a plain tick's value, and no key that a plain tick could not have."""
+    return isinstance(item, dict) and item.keys() <= _PLAIN_KEYS and bool(item.keys() & {"return", "price"})
+
+
+def _parse_json(value: bytes) -> Any:
+    """The standard parser also takes NaN and a byte-order mark. Raises a Refusal."""
     try:
-        document = json.loads(value)
+        return json.loads(value)
     except (ValueError, RecursionError) as error:
         detail = f"neither JSON nor a TickBatch: {error}" if value else "the record is empty"
-        rejections.append(reject(record, Refusal("malformed", detail)))
-        return
-    for item in document if isinstance(document, list) else [document]:
-        try:
-            ticks.append(_from_fields(fields.from_mapping(item), record))
-        except Refusal as refusal:
-            rejections.append(reject(record, refusal, None if item is document else _as_json(item)))
+    if (number := schema_id(value)) is not None:
+        detail = (
+            f"it is in Confluent's Schema Registry framing, with the schema {number}: set schema_registry"
+        )
+    raise Refusal("malformed", detail)
 
 
 def _as_json(item: Any) -> bytes:
@@ -116,21 +219,34 @@ def _as_json(item: Any) -> bytes:
         return b"null"
 
 
-def decode(records: Iterable[Record]) -> tuple[list[Tick], list[Rejection]]:
-    """Gives the records' ticks in order, and whatever could not be made a tick. It never raises."""
-    ticks: list[Tick] = []
-    rejections: list[Rejection] = []
+def decode(
+    records: Iterable[Record], feed: Feed = _PLAIN, passed: list[PassedOver] | None = None
+) -> tuple[list[Tick], list[Rejection]]:
+    """Gives the records' ticks in order, and whatever could not be made a tick. It never raises.
+
+    `passed` receives what is no tick and no fault either. The feed's registry must have learned the schemas.
+    """
+    decoding = _Decoding(feed, [] if passed is None else passed)
+    ticks, largest = decoding.ticks, limits.MESSAGE_BYTES
+    shortcuts = [(layout.parse, layout.to_tick) for layout in feed.layouts if layout.parse]
+    if not feed.layouts:
+        shortcuts = [(_decode_json, fields.to_tick)]
+    stamp, arrival = None, 0
     for record in records:
         value = record.value or b""
-        if len(value) > limits.MESSAGE_BYTES:
-            rejections.append(reject(record, Refusal("too_large", f"over {limits.MESSAGE_BYTES} bytes")))
-            continue
-        try:
-            given = _decode_json(value)
-            if isinstance(given, list):
-                ticks += [_from_fields(item, record) for item in given]
-            else:
-                ticks.append(_from_fields(given, record))
-        except (ValueError, msgspec.DecodeError, Refusal, RecursionError):
-            _decode_slowly(record, value, ticks, rejections)
-    return ticks, rejections
+        if record.timestamp != stamp:
+            stamp, arrival = record.timestamp, _arrival(record)
+        # A usual record takes a shortcut. At anything unusual it starts again, on the way that explains.
+        for parse, to_tick in shortcuts if len(value) <= largest else ():
+            try:
+                given = parse(value)
+                if type(given) is list:
+                    ticks += [to_tick(x, x.asset or _keyed_asset(record), arrival, record) for x in given]
+                else:
+                    ticks.append(to_tick(given, given.asset or _keyed_asset(record), arrival, record))
+                break
+            except _UNUSUAL:
+                continue
+        else:
+            decoding.add(record, value)
+    return ticks, decoding.rejections

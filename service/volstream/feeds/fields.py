@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import json
 import math
 import numbers
 from collections.abc import Mapping
@@ -14,7 +15,9 @@ from volstream import limits
 from volstream.engine.inputs import Bar, Refusal, Tick
 from volstream.feeds import times
 
-_REASONS = {"asset": "bad_asset", "time": "bad_time", "return": "bad_value", "price": "bad_price"}
+_REASONS = {"asset": "bad_asset", "time": "bad_time", "return": "bad_value", "realised_variance": "bad_value"}
+_REASONS |= dict.fromkeys(("price", "bid", "ask"), "bad_price")
+_INFINITY = math.inf
 
 
 class Fields(Struct, gc=False):
@@ -24,8 +27,11 @@ class Fields(Struct, gc=False):
     time: int | float | str | None = None
     log_return: float | UnsetType | None = msgspec.field(default=UNSET, name="return")
     price: float | UnsetType | None = UNSET
+    bid: float | UnsetType | None = UNSET
+    ask: float | UnsetType | None = UNSET
     high: float | None = None
     low: float | None = None
+    realised_variance: float | None = None
     regressors: dict[str, float | None] | None = None
 
 
@@ -42,6 +48,17 @@ def _as_builtin(value: Any) -> Any:
     return float(value) if isinstance(value, numbers.Real) else str(value)
 
 
+def to_json(document: Any) -> bytes:
+    """Of a program's record. NaN and infinities are kept, so that they meet the same rules as on Kafka."""
+    return json.dumps(document, default=_as_builtin, separators=(",", ":")).encode()
+
+
+def refusal_of(error: Exception) -> Refusal:
+    """For an error in converting fields, with the reason that goes with the field at fault."""
+    reason = next((why for key, why in _REASONS.items() if f"`$.{key}`" in str(error)), "malformed")
+    return Refusal(reason, ascii(str(error))[1:-1])
+
+
 def from_mapping(given: Any) -> Fields:
     """Raises a Refusal that names the field at fault."""
     try:
@@ -50,8 +67,7 @@ def from_mapping(given: Any) -> Fields:
         except msgspec.ValidationError:
             return msgspec.convert(_as_builtin(given), Fields, strict=False)
     except (msgspec.ValidationError, UnicodeError, OverflowError, RecursionError) as error:
-        reason = next((why for key, why in _REASONS.items() if f"`$.{key}`" in str(error)), "malformed")
-        raise Refusal(reason, ascii(str(error))[1:-1]) from None
+        raise refusal_of(error) from None
 
 
 @functools.lru_cache(maxsize=1024, typed=True)  # many assets share each time
@@ -65,13 +81,24 @@ def nanoseconds(time: int | float | str | None) -> int | None:
         raise Refusal("bad_time", f"cannot read the time {str(time)[:80]!r}: {error}") from None
 
 
+def has_value(given: Fields) -> bool:
+    """Whether any key for a return or a price is there, if only with a null."""
+    return any(value is not UNSET for value in (given.log_return, given.price, given.bid, given.ask))
+
+
 def chosen_value(given: Fields) -> tuple[float, bool]:
     """The number that counts, and whether it is a price. A null is a missing return."""
     if type(given.log_return) is float:  # with a price too, the return is what the sender computed on purpose
         return given.log_return, False
     if type(given.price) is float:
         return given.price, True
-    if given.log_return is UNSET and given.price is UNSET:
+    if given.bid or given.ask or given.bid == 0:
+        # Vendors write 0 for a side with no order. Half of the other side would be a crash.
+        if not (given.bid and given.ask):
+            sides = f"bid {given.bid or 0:g} and ask {given.ask or 0:g}"
+            raise Refusal("bad_price", f"a quote needs both sides, and has {sides}")
+        return given.bid / 2 + given.ask / 2, True
+    if not has_value(given):
         raise Refusal("bad_value", 'the tick has neither "return" nor "price"')
     return math.nan, False
 
@@ -93,7 +120,11 @@ def checked_tick(
 
 
 def add_extras(
-    tick: Tick, high: float | None, low: float | None, regressors: Mapping[str, float | None] | None
+    tick: Tick,
+    high: float | None,
+    low: float | None,
+    regressors: Mapping[str, float | None] | None,
+    realised_variance: float | None = None,
 ) -> None:
     """Give the tick its bar and its regressors. Raises a Refusal if those are past their limits."""
     own = dict(regressors or {})
@@ -102,15 +133,27 @@ def add_extras(
         raise Refusal("bad_value", f"a tick may have {most} regressors, each up to {largest:g} in size")
     log_range = own.pop("range", None) or 0.0
     # Vendors fill in a bar that had no trade with zeros or equal values. Such a bar has no range.
-    if high and low and 0 < low < high < math.inf:
-        log_range, tick.extremes = math.log(high) - math.log(low), (low, high)
-    tick.bar, tick.regressors = Bar(log_range) if log_range > 0 else None, own or None
+    if high and low and -math.inf < low < high < math.inf:
+        tick.extremes = low, high
+        if low > 0:
+            log_range = math.log(high) - math.log(low)
+    variance = 0.0 if realised_variance is None or math.isnan(realised_variance) else realised_variance
+    if not 0 <= variance <= largest:
+        raise Refusal("bad_value", f"a realised variance must be from 0 to {largest:g}, not {variance:g}")
+    log_range = log_range if log_range > 0 else 0.0
+    tick.bar, tick.regressors = Bar(log_range, variance) if log_range or variance else None, own or None
 
 
 def to_tick(given: Fields, asset: str, arrival: int, source: Any = None) -> Tick:
     """`arrival` is in nanoseconds, and `source` the record that held the fields. Raises a Refusal."""
-    value, is_price = chosen_value(given)
-    tick = checked_tick(asset, nanoseconds(given.time), value, is_price, arrival, source)
-    if given.high or given.regressors:
-        add_extras(tick, given.high, given.low, given.regressors)
+    # The first branch of each choice is a shortcut for trades, which come fastest: a price, in milliseconds.
+    stamp, price = given.time, given.price
+    time = stamp * 10**6 if type(stamp) is int and 10**11 <= stamp < 9 * 10**12 else nanoseconds(stamp)
+    if type(price) is float and given.log_return is UNSET and 0 < price < _INFINITY:
+        tick = Tick(asset, time, price, True, arrival, source)
+    else:
+        value, is_price = chosen_value(given)
+        tick = checked_tick(asset, time, value, is_price, arrival, source)
+    if given.high or given.regressors or given.realised_variance:
+        add_extras(tick, given.high, given.low, given.regressors, given.realised_variance)
     return tick

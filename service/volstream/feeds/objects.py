@@ -1,25 +1,49 @@
-"""Ticks that a Python program hands over: messages, or mappings with the keys of a JSON tick."""
+"""Ticks that a Python program hands over: messages, mappings, or records as they would be on Kafka."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
-
-from msgspec import UNSET
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal
 
 from volstream.engine.inputs import Refusal, Tick
 from volstream.feeds import fields, protobuf
 from volstream.v1 import ticks_pb2
 
-TickLike = ticks_pb2.Tick | Mapping[str, Any]
+TickLike = ticks_pb2.Tick | Mapping[str, Any] | bytes | str | list[Any]
+Kind = Literal["message", "mapping", "record"]
 
 
-def _fields_of(given: Mapping[str, Any]) -> fields.Fields:
+def _kind(given: TickLike) -> Kind:
+    if type(given) is dict:
+        return "mapping"
+    if isinstance(given, ticks_pb2.Tick):
+        return "message"
+    return "record" if isinstance(given, bytes | str | list) else "mapping"
+
+
+def runs(items: Iterable[TickLike], most: int) -> Iterator[tuple[Kind, list[Any]]]:
+    """The items in order, in lists of one kind and of at most this length."""
+    if isinstance(items, bytes | str | Mapping):
+        raise ValueError("publish takes a list of ticks or records, even for one")
+    for kind, run in itertools.groupby(items, _kind):
+        while part := list(itertools.islice(run, most)):
+            yield kind, part
+
+
+def to_record(given: TickLike) -> bytes:
+    """A mapping, a list or a text as the value of a Kafka record."""
+    if isinstance(given, bytes):
+        return given
+    return given.encode() if isinstance(given, str) else fields.to_json(given)
+
+
+def _fields_of(given: TickLike) -> fields.Fields:
     """A mapping that is no tick at all is the program's mistake, and not the feed's: a ValueError."""
     try:
         found = fields.from_mapping(given)
         fields.nanoseconds(found.time)
     except Refusal as refusal:
         raise ValueError(f"{refusal.detail}: {given!r}") from None
-    if found.asset is None or (found.log_return is UNSET and found.price is UNSET):
+    if found.asset is None or not fields.has_value(found):
         raise ValueError(f'a tick needs "asset", and "return" or "price": {given!r}')
     return found
 

@@ -1,5 +1,6 @@
 """Between the API's `Tick` message and a tick's fields."""
 
+import math
 from typing import Any
 
 from volstream.engine.inputs import Refusal, Tick
@@ -18,21 +19,30 @@ def to_tick(message: ticks_pb2.Tick, asset: str, arrival: int, source: Any = Non
     else:
         raise Refusal("bad_value", "the tick has neither log_return nor price")
     if message.HasField("extras"):
-        fields.add_extras(tick, message.extras.high, message.extras.low, message.extras.regressors)
+        extras = message.extras
+        fields.add_extras(tick, extras.high, extras.low, extras.regressors, extras.realised_variance)
     return tick
 
 
 def to_message(given: fields.Fields) -> ticks_pb2.Tick:
     """Values travel unchecked, so that the daemon counts what it refuses. A bad time raises a Refusal."""
-    value, is_price = fields.chosen_value(given)
+    try:
+        value, is_price = fields.chosen_value(given)
+    except Refusal:  # a quote with one side, which the daemon is to count as a bad price
+        value, is_price = math.inf, True
     message = ticks_pb2.Tick(asset=given.asset or "", time_unix_nanos=fields.nanoseconds(given.time))
     if is_price:
         message.price = value
     else:
         message.log_return = value
-    if given.high or given.regressors:
+    if given.high or given.regressors or given.realised_variance:
         regressors = {name: value for name, value in (given.regressors or {}).items() if value is not None}
         message.extras.CopyFrom(
-            ticks_pb2.TickExtras(high=given.high or 0, low=given.low or 0, regressors=regressors)
+            ticks_pb2.TickExtras(
+                high=given.high or 0,
+                low=given.low or 0,
+                regressors=regressors,
+                realised_variance=given.realised_variance or 0,
+            )
         )
     return message

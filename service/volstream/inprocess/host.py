@@ -15,7 +15,8 @@ from volstream.cluster.router import Router
 from volstream.embedded.sqlite import LogRecord
 from volstream.engine.engine import Engine, Outcome
 from volstream.engine.inputs import Command, Refusal, Tick
-from volstream.feeds.decode import decode
+from volstream.feeds.decode import PassedOver, decode
+from volstream.feeds.feed import Feed
 from volstream.inprocess.refits import OwnRefits
 from volstream.queries.api import Queries
 from volstream.queries.context import Computers, Context
@@ -81,6 +82,7 @@ class Host:
         self.engine, self.catalogue, self._changes = engine, Catalogue(engine.settings.baskets), ChangeLog()
         for basket in baskets:
             self.catalogue.put(basket.name, basket)
+        self.feed = Feed.of(engine.settings)
         self.refits = OwnRefits(engine, self._announce)
         partitions = Partitions()
         partitions.count = 1
@@ -116,14 +118,15 @@ class Host:
         self._announce(outcome)
         return outcome, [refusal for _, refusal in outcome.refused]
 
-    async def publish(self, batch: bytes) -> tuple[int, dict[str, int]]:
-        """Apply an encoded TickBatch. Gives the ticks accepted, and those rejected by reason."""
+    async def publish(self, batch: bytes) -> tuple[int, dict[str, int], int]:
+        """Apply an encoded TickBatch. Gives the ticks accepted, rejected by reason, and passed over."""
         now = time.time()
-        ticks, rejections = decode([LogRecord(0, int(now * 1000), batch)])
+        passed: list[PassedOver] = []
+        ticks, rejections = decode([LogRecord(0, int(now * 1000), batch)], self.feed, passed)
         outcome, refusals = self.apply(ticks, now)
         self.refits.consider(outcome)
         reasons = [rejection.reason for rejection in rejections] + [refusal.reason for refusal in refusals]
-        return len(ticks) - len(refusals), Counter(reasons)
+        return len(ticks) - len(refusals), Counter(reasons), len(passed)
 
     async def save_basket(self, name: str, basket: Basket | None) -> None:
         """None deletes."""

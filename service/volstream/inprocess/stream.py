@@ -1,7 +1,6 @@
 """`volstream.Stream`."""
 
 import contextlib
-import itertools
 import os
 import threading
 import time
@@ -15,8 +14,10 @@ from volstream.client import requests
 from volstream.client.methods import Methods
 from volstream.embedded.directory import DataDirectory
 from volstream.engine.engine import Engine, Outcome
+from volstream.engine.inputs import Tick
 from volstream.errors import CannotStart, Failure, Unavailable, status_of
-from volstream.feeds.objects import TickLike, to_ticks
+from volstream.feeds.decode import Loose, PassedOver, decode
+from volstream.feeds.objects import Kind, TickLike, runs, to_record, to_ticks
 from volstream.inprocess.host import Host, Unobserved, run_inline, run_on_own_loop
 from volstream.queries.watch import BASKET_SECONDS, HEARTBEAT_SECONDS, Subscription
 from volstream.settings import Basket, load_settings
@@ -110,17 +111,36 @@ class Stream(Methods):
             finally:
                 self._wake_watchers()
 
+    def _to_ticks(self, kind: Kind, items: list[Any], now: float, receipt: pb.PublishResponse) -> list[Tick]:
+        """Whatever is no tick is counted in the receipt."""
+        feed, milliseconds = self._host.feed, int(now * 1000)
+        if kind == "message" or (kind == "mapping" and not feed.layouts):
+            ticks, refusals = to_ticks(items, milliseconds * 10**6)
+            reasons = [refusal.reason for refusal in refusals]
+        else:
+            values, passed = list(map(to_record, items)), list[PassedOver]()
+            try:
+                values = feed.registry.unframe(values) if feed.registry else values
+            except (Failure, ValueError) as error:
+                raise StreamError("Publish", error) from None
+            ticks, rejections = decode([Loose(0, value, milliseconds) for value in values], feed, passed)
+            reasons = [rejection.reason for rejection in rejections]
+            receipt.passed_over += len(passed)
+        for reason in reasons:
+            receipt.rejected[reason] += 1
+        return ticks
+
     def publish(self, ticks: Iterable[TickLike]) -> pb.PublishResponse:
         """See `Client.publish`. No message is made of the ticks on their way."""
-        receipt, remaining, whole = pb.PublishResponse(), iter(ticks), Outcome()
-        while part := list(itertools.islice(remaining, requests.TICKS_PER_CALL)):
+        receipt, whole = pb.PublishResponse(), Outcome()
+        for kind, part in runs(ticks, requests.TICKS_PER_CALL):
             with self._lock:
                 now = self._begin("Publish")
-                checked, refusals = to_ticks(part, int(now * 1000) * 10**6)
+                checked = self._to_ticks(kind, part, now, receipt)
                 outcome, refused = self._host.apply(checked, now)
                 whole.touched += outcome.touched
                 receipt.accepted += len(checked) - len(refused)
-                for refusal in refusals + refused:
+                for refusal in refused:
                     receipt.rejected[refusal.reason] += 1
                 self._wake_watchers()
         with self._lock:  # only now, so that a backlog is fitted once and whole

@@ -158,7 +158,7 @@ class Kafka:
             saving = [asyncio.create_task(owner.save()) for owner in self._owners.values()]
             await asyncio.wait(saving, timeout=_LAST_SNAPSHOT_SECONDS)
 
-    async def publish(self, batch: bytes) -> tuple[int, dict[str, int]]:
+    async def publish(self, batch: bytes) -> tuple[int, dict[str, int], int]:
         raise WrongState(f"this daemon reads the Kafka topic {self._topics.input}; publish there")
 
     async def save_basket(self, name: str, basket: Basket | None) -> None:

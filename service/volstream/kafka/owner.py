@@ -4,10 +4,13 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections.abc import Sequence
 
 from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
+from volstream.feeds.decode import Record
+from volstream.feeds.registry import RegistryDown
 from volstream.kafka.connection import FAILURES, REQUEST_SECONDS, Connections, describe
 from volstream.kafka.control import Control
 from volstream.kafka.fetching import Fetcher, Reader
@@ -165,6 +168,7 @@ class Owner:
                     return mark
                 mark, checked_at = shard.last_record, time.monotonic()
             for part in slices(records):  # one read can hold millions of ticks
+                await self._learn_schemas(shard, reader, part)
                 await shard.ingest_slice(part)
                 if shard.must_save:
                     await node.checkpoint(shard)
@@ -172,6 +176,24 @@ class Owner:
                     await give_way()
             await shard.ingest([], reader.position)
             mark = mark or shard.last_record
+
+    async def _learn_schemas(self, shard: Shard, reader: Reader, records: Sequence[Record]) -> None:
+        """Wait for the registry for as long as it takes, since to go on would lose these records."""
+        node, registry, part = self._node, shard.feed.registry, f"registry of {self._problem}"
+        if registry is None or not (needed := registry.needed_for(record.value for record in records)):
+            return None
+        try:
+            while True:
+                try:
+                    return await asyncio.to_thread(registry.learn, needed)
+                except RegistryDown as error:
+                    if node.readiness.report(part, str(error)):
+                        where = {"partition": shard.partition, "reason": str(error)}
+                        event(logging.ERROR, "waiting for the schema registry", **where)
+                node.partitions.note_lag(shard.partition, max(reader.high_watermark - shard.position, 0))
+                await asyncio.sleep(_RETRY_SECONDS)
+        finally:
+            node.readiness.clear(part)
 
     async def _save_regularly(self, shard: Shard) -> None:
         while True:

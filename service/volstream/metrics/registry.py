@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 from volkernels.arrays import Floats
 from volstream.engine import verdicts
 from volstream.engine.inputs import REASONS
+from volstream.feeds.decode import PASSING_REASONS
 from volstream.store.shard import Batch
 
 _SECONDS = (
@@ -49,6 +50,9 @@ class Metrics:
         self._ticks = self._counter("ticks", "Ticks applied, replays included")
         self._records = self._counter("records", "Input records read")
         self._rejected = self._counter("rejected", "Records and ticks not applied", reason=REASONS)
+        self._passed_over = self._counter(
+            "passed_over", "Heartbeats, other channels' messages and unfinished bars", reason=PASSING_REASONS
+        )
         self._batch_seconds = self._seconds("batch", "Time to decode and apply one batch")
         self._latency = self._seconds(
             "tick_latency", "From the timestamp of a batch's oldest record to its estimates"
@@ -102,6 +106,8 @@ class Metrics:
             self._latency.observe(max(time.time() - stamp / 1000, 0))
         for reason, count in Tally(rejection.reason for rejection in batch.rejections).items():
             self._rejected.labels(reason).inc(count)
+        for reason, count in Tally(passed.reason for passed in batch.passed).items():
+            self._passed_over.labels(reason).inc(count)
         for estimates in batch.outcome.estimates:
             self._ticks.inc(len(estimates))
             pit = estimates["pit"]

@@ -1,5 +1,6 @@
 """The calls that change assets."""
 
+import threading
 from collections.abc import Mapping
 
 from volkernels.likelihood.space import FEWEST_OBSERVATIONS
@@ -11,6 +12,8 @@ from volstream.engine.engine import compile_kernels
 from volstream.engine.inputs import Delete, Reset, SetParameters
 from volstream.engine.rules import as_special_case
 from volstream.errors import NotFound, Unavailable, WrongState
+from volstream.feeds.feed import Feed
+from volstream.feeds.registry import Registry, schema_id
 from volstream.queries.context import Context
 from volstream.queries.forwarding import at_owner
 from volstream.store.shard import Shard
@@ -39,13 +42,25 @@ class Commands:
 
     def __init__(self, context: Context) -> None:
         self.context = context
+        self._feed, self._asking_registry = Feed.of(context.settings), threading.Lock()
+
+    def _unframe(self, registry: Registry, records: list[bytes]) -> list[bytes]:
+        with self._asking_registry:
+            return registry.unframe(records)
 
     async def Publish(self, request: pb.PublishRequest, local_only: bool = False) -> pb.PublishResponse:
         """Apply ticks."""
-        limits.check_count(len(request.ticks), limits.TICKS_PER_PUBLISH, "ticks")
+        limits.check_count(len(request.ticks) + len(request.records), limits.TICKS_PER_PUBLISH, "ticks")
+        if request.from_records and self._feed.layouts:
+            return pb.PublishResponse(wants_records=True)
+        request.ClearField("from_records")
+        if (registry := self._feed.registry) and any(schema_id(one) is not None for one in request.records):
+            # Before the log, so that a replay never depends on the registry.
+            framed = list(request.records)
+            request.records[:] = await self.context.computers.slow(lambda: self._unframe(registry, framed))
         request.DiscardUnknownFields()
-        accepted, rejected = await self.context.storage.publish(request.SerializeToString() or b"[]")
-        return pb.PublishResponse(accepted=accepted, rejected=rejected)
+        accepted, rejected, passed = await self.context.storage.publish(request.SerializeToString() or b"[]")
+        return pb.PublishResponse(accepted=accepted, rejected=rejected, passed_over=passed)
 
     @at_owner
     async def Refit(self, request: pb.RefitRequest, shard: Shard, asset: Asset) -> pb.RefitResponse:

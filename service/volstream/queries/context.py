@@ -17,8 +17,8 @@ from volstream.settings import Basket, Settings
 class Storage(Protocol):
     """Takes what callers add."""
 
-    async def publish(self, batch: bytes) -> tuple[int, dict[str, int]]:
-        """Apply an encoded TickBatch. Gives the ticks accepted, and those rejected by reason."""
+    async def publish(self, batch: bytes) -> tuple[int, dict[str, int], int]:
+        """Apply an encoded TickBatch. Gives the ticks accepted, rejected by reason, and passed over."""
 
     async def save_basket(self, name: str, basket: Basket | None) -> None:
         """Store a definition, or with None delete it, and note that in the catalogue."""

@@ -26,7 +26,7 @@ import time
 from bisect import bisect
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Protocol
 
@@ -38,7 +38,8 @@ from volstream.engine import snapshot
 from volstream.engine.engine import Engine, Outcome, compile_kernels
 from volstream.engine.inputs import Command, Tick
 from volstream.errors import Unavailable
-from volstream.feeds.decode import Record, Rejection, decode, reject_tick
+from volstream.feeds.decode import PassedOver, Record, Rejection, decode, reject_tick
+from volstream.feeds.feed import Feed
 from volstream.store.records import (
     Inventory,
     Manifest,
@@ -73,6 +74,7 @@ class Batch:
     outcome: Outcome
     rejections: list[Rejection]
     seconds: float
+    passed: list[PassedOver] = field(default_factory=list)
 
 
 class Observer(Protocol):
@@ -104,6 +106,7 @@ class Shard:
 
     def __init__(self, engine: Engine, store: Store, source: str, observer: Observer) -> None:
         self.engine, self.partition = engine, engine.partition
+        self.feed = Feed.of(engine.settings)
         self.position = 0
         self.last_record: Mark | None = None
         self.saved_at = time.monotonic()
@@ -202,14 +205,15 @@ class Shard:
 
     def _apply(self, records: Sequence[Record]) -> Batch:
         started = time.perf_counter()
-        ticks, rejections = decode(records)
+        passed: list[PassedOver] = []
+        ticks, rejections = decode(records, self.feed, passed)
         outcome = self.engine.apply(ticks, time.time())
         rejections += [reject_tick(tick, refusal) for tick, refusal in outcome.refused]
         self.position, self.last_record = records[-1].offset + 1, Mark.of(records[-1])
         self._unsaved_ticks += len(ticks)
         self._rejections += rejections
         self._rejected_bytes += sum(len(rejection.payload) for rejection in rejections)
-        batch = Batch(records, ticks, outcome, rejections, time.perf_counter() - started)
+        batch = Batch(records, ticks, outcome, rejections, time.perf_counter() - started, passed)
         self._observer.ingested(self, batch)
         return batch
 

@@ -27,16 +27,30 @@ class PublishRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     TICKS_FIELD_NUMBER: _builtins.int
+    RECORDS_FIELD_NUMBER: _builtins.int
+    FROM_RECORDS_FIELD_NUMBER: _builtins.int
+    from_records: _builtins.bool
+    """The caller made the ticks from records, by the plain schema. A daemon that maps records applies
+    nothing then, and replies with `wants_records`.
+    """
     @_builtins.property
     def ticks(self) -> _containers.RepeatedCompositeFieldContainer[_ticks_pb2.Tick]: ...
+    @_builtins.property
+    def records(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """Records as they would be on Kafka, in JSON or in a schema registry's framing. The daemon's `feed` and
+        `fields` map them. They apply after the ticks.
+        """
+
     def __init__(
         self,
         *,
         ticks: _abc.Iterable[_ticks_pb2.Tick] | None = ...,
+        records: _abc.Iterable[_builtins.bytes] | None = ...,
+        from_records: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ticks", b"ticks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["from_records", b"from_records", "records", b"records", "ticks", b"ticks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -68,7 +82,13 @@ class PublishResponse(_message.Message):
 
     ACCEPTED_FIELD_NUMBER: _builtins.int
     REJECTED_FIELD_NUMBER: _builtins.int
+    PASSED_OVER_FIELD_NUMBER: _builtins.int
+    WANTS_RECORDS_FIELD_NUMBER: _builtins.int
     accepted: _builtins.int
+    passed_over: _builtins.int
+    """Heartbeats, other channels' messages and unfinished bars."""
+    wants_records: _builtins.bool
+    """See `from_records`."""
     @_builtins.property
     def rejected(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """Ticks that were not applied, by reason."""
@@ -78,10 +98,12 @@ class PublishResponse(_message.Message):
         *,
         accepted: _builtins.int = ...,
         rejected: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        passed_over: _builtins.int = ...,
+        wants_records: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["accepted", b"accepted", "rejected", b"rejected"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accepted", b"accepted", "passed_over", b"passed_over", "rejected", b"rejected", "wants_records", b"wants_records"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

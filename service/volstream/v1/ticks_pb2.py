@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18volstream/v1/ticks.proto\x12\x0cvolstream.v1\"\xa1\x01\n\x04Tick\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\x1c\n\x0ftime_unix_nanos\x18\x02 \x01(\x03H\x01\x88\x01\x01\x12\x14\n\nlog_return\x18\x03 \x01(\x01H\x00\x12\x0f\n\x05price\x18\x04 \x01(\x01H\x00\x12(\n\x06\x65xtras\x18\x05 \x01(\x0b\x32\x18.volstream.v1.TickExtrasB\x07\n\x05valueB\x12\n\x10_time_unix_nanos\"\x98\x01\n\nTickExtras\x12\x0c\n\x04high\x18\x01 \x01(\x01\x12\x0b\n\x03low\x18\x02 \x01(\x01\x12<\n\nregressors\x18\x03 \x03(\x0b\x32(.volstream.v1.TickExtras.RegressorsEntry\x1a\x31\n\x0fRegressorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\".\n\tTickBatch\x12!\n\x05ticks\x18\x01 \x03(\x0b\x32\x12.volstream.v1.Tickb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18volstream/v1/ticks.proto\x12\x0cvolstream.v1\"\xa1\x01\n\x04Tick\x12\r\n\x05\x61sset\x18\x01 \x01(\t\x12\x1c\n\x0ftime_unix_nanos\x18\x02 \x01(\x03H\x01\x88\x01\x01\x12\x14\n\nlog_return\x18\x03 \x01(\x01H\x00\x12\x0f\n\x05price\x18\x04 \x01(\x01H\x00\x12(\n\x06\x65xtras\x18\x05 \x01(\x0b\x32\x18.volstream.v1.TickExtrasB\x07\n\x05valueB\x12\n\x10_time_unix_nanos\"\xb3\x01\n\nTickExtras\x12\x0c\n\x04high\x18\x01 \x01(\x01\x12\x0b\n\x03low\x18\x02 \x01(\x01\x12<\n\nregressors\x18\x03 \x03(\x0b\x32(.volstream.v1.TickExtras.RegressorsEntry\x12\x19\n\x11realised_variance\x18\x04 \x01(\x01\x1a\x31\n\x0fRegressorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"?\n\tTickBatch\x12!\n\x05ticks\x18\x01 \x03(\x0b\x32\x12.volstream.v1.Tick\x12\x0f\n\x07records\x18\x02 \x03(\x0c\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,9 +36,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TICK']._serialized_start=43
   _globals['_TICK']._serialized_end=204
   _globals['_TICKEXTRAS']._serialized_start=207
-  _globals['_TICKEXTRAS']._serialized_end=359
-  _globals['_TICKEXTRAS_REGRESSORSENTRY']._serialized_start=310
-  _globals['_TICKEXTRAS_REGRESSORSENTRY']._serialized_end=359
-  _globals['_TICKBATCH']._serialized_start=361
-  _globals['_TICKBATCH']._serialized_end=407
+  _globals['_TICKEXTRAS']._serialized_end=386
+  _globals['_TICKEXTRAS_REGRESSORSENTRY']._serialized_start=337
+  _globals['_TICKEXTRAS_REGRESSORSENTRY']._serialized_end=386
+  _globals['_TICKBATCH']._serialized_start=388
+  _globals['_TICKBATCH']._serialized_end=451
 # @@protoc_insertion_point(module_scope)

@@ -94,9 +94,12 @@ class TickExtras(_message.Message):
     HIGH_FIELD_NUMBER: _builtins.int
     LOW_FIELD_NUMBER: _builtins.int
     REGRESSORS_FIELD_NUMBER: _builtins.int
+    REALISED_VARIANCE_FIELD_NUMBER: _builtins.int
     high: _builtins.float
     """Of the bar that ends with this tick."""
     low: _builtins.float
+    realised_variance: _builtins.float
+    """Of the log return over that bar. 0 means not known."""
     @_builtins.property
     def regressors(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """A regressor that is left out keeps its last value."""
@@ -107,10 +110,11 @@ class TickExtras(_message.Message):
         high: _builtins.float = ...,
         low: _builtins.float = ...,
         regressors: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        realised_variance: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["high", b"high", "low", b"low", "regressors", b"regressors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["high", b"high", "low", b"low", "realised_variance", b"realised_variance", "regressors", b"regressors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -123,16 +127,22 @@ class TickBatch(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     TICKS_FIELD_NUMBER: _builtins.int
+    RECORDS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def ticks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Tick]: ...
+    @_builtins.property
+    def records(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """JSON records, as in `PublishRequest`. They apply after the ticks."""
+
     def __init__(
         self,
         *,
         ticks: _abc.Iterable[Global___Tick] | None = ...,
+        records: _abc.Iterable[_builtins.bytes] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ticks", b"ticks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["records", b"records", "ticks", b"ticks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
