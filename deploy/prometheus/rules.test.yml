@@ -28,6 +28,33 @@ tests:
               runbook: docs/runbook.md#volstreamabsent
   - interval: 1m
     input_series:
+      - {series: 'volstream_registry_stalled', values: 0 1 0 0 1x10}
+    alert_rule_test:
+      - {alertname: VolstreamRegistryLost, eval_time: 3m, exp_alerts: []}
+      - alertname: VolstreamRegistryLost
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A partition waits for the schema registry
+              runbook: docs/runbook.md#volstreamregistrylost
+  - interval: 1m
+    input_series:
+      - {series: 'volstream_passed_over_total{instance="a", reason="other"}', values: 0+500x20}
+      - {series: 'volstream_ticks_total{instance="a"}', values: 0x20}
+      - {series: 'volstream_passed_over_total{instance="b", reason="other"}', values: 0+500x20}
+      - {series: 'volstream_ticks_total{instance="b"}', values: 7x20}
+    alert_rule_test:
+      - {alertname: VolstreamNothingMapped, eval_time: 8m, exp_alerts: []}
+      - alertname: VolstreamNothingMapped
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, reason: other}
+            exp_annotations:
+              summary: Every record is passed over; feed or fields may be wrong
+              runbook: docs/runbook.md#volstreamnothingmapped
+  - interval: 1m
+    input_series:
       - {series: 'volstream_ready', values: 0 0 0 1x5 0x10}
     alert_rule_test:
       - {alertname: VolstreamNotReady, eval_time: 2m, exp_alerts: []}

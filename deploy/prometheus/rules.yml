@@ -37,6 +37,20 @@ groups:
         annotations:
           summary: No Kafka broker answers
           runbook: docs/runbook.md#volstreambrokerlost
+      - alert: VolstreamRegistryLost
+        expr: volstream_registry_stalled == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A partition waits for the schema registry
+          runbook: docs/runbook.md#volstreamregistrylost
+      - alert: VolstreamNothingMapped
+        expr: volstream_passed_over_total{reason="other"} > 1000 and ignoring (reason) volstream_ticks_total == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Every record is passed over; feed or fields may be wrong
+          runbook: docs/runbook.md#volstreamnothingmapped
       - alert: VolstreamInputLost
         expr: increase(volstream_input_faults_total{kind=~"offsets_expired|topic_recreated"}[15m]) > 0
         labels: {severity: critical}

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from volkernels.likelihood.space import CannotFit as CannotFit
     from volstream.client.asynchronous import AsyncClient as AsyncClient
     from volstream.client.blocking import Client as Client
+    from volstream.files.reader import read_returns as read_returns
     from volstream.inprocess.stream import Stream as Stream
     from volstream.offline.backtesting import backtest as backtest
     from volstream.offline.baskets import basket_volatility as basket_volatility
@@ -28,6 +29,7 @@ _HOMES = {
     "compare": "volstream.offline.checking",
     "diagnose": "volstream.offline.checking",
     "forecast": "volstream.offline.forecasting",
+    "read_returns": "volstream.files.reader",
     "simulate": "volstream.offline.simulating",
     "smooth_volatility": "volstream.offline.filtering",
     "basket_volatility": "volstream.offline.baskets",

@@ -12,6 +12,8 @@ TICKS_PER_RECORD = 100_000
 """In a list within a mapped record."""
 PATH_DEPTH = 16
 """Keys in a path of `fields`."""
+PREVIEWED_RECORDS = 10_000
+"""Of a topic."""
 SCHEMAS = 1_000
 """Of the schema registry, remembered for each partition."""
 REGISTRY_SECONDS = 10

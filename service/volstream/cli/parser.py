@@ -59,7 +59,7 @@ def _json(parser: ArgumentParser) -> None:
 
 def _file(
     parser: ArgumentParser,
-    about: str = "CSV, TSV, xlsx, Parquet or JSON Lines, also in zip or gzip; - for standard input",
+    about: str = "CSV, TSV, xlsx, xls, Parquet or JSON Lines, also in zip or gzip; - for standard input",
 ) -> None:
     parser.add_argument("file", metavar="FILE", help=about)
     group = parser.add_argument_group("reading the file")
@@ -88,6 +88,14 @@ def _file(
     group.add_argument("--sheet", help="of a workbook, or a file in a zip")
     group.add_argument("--name", help="the asset's name, for a file of one series")
     group.add_argument("--skip-bad", action="store_true", help="skip and count what cannot be read")
+    group.add_argument("--time-column", metavar="C", help="the column of times, or none")
+    group.add_argument("--asset-column", metavar="C", help="the column of assets' names, or none")
+    group.add_argument("--zone", help="of times that name none, such as Asia/Tokyo (default: UTC)")
+    group.add_argument(
+        "--missing", metavar="N", type=float, action="append", default=[], help="a number that means no value"
+    )
+    group.add_argument("--feed", default="", help="a vendor's layout of records, such as binance-trade")
+    group.add_argument("--fields", metavar="K=PATH,...", default="", help="where a record has each field")
 
 
 def _model(parser: ArgumentParser) -> None:
@@ -143,6 +151,15 @@ def _daemon_commands(commands: _Commands) -> None:
         default=argparse.SUPPRESS,
         help="with --kafka (default: returns)",
     )
+    preview = commands.add("preview", "preview", "show what each record of a file or a topic becomes", _json)
+    preview.add_argument("file", metavar="FILE", nargs="?", help="JSON Lines; with none, the topic is read")
+    preview.add_argument(
+        "--limit",
+        type=_count,
+        default=20,
+        help="a file's first or a topic's latest records; 0 is all (default: 20)",
+    )
+    _settings(preview, ("feed", "fields", "corrections", "schema_registry", "kafka", "topic"))
 
 
 def _query_commands(commands: _Commands) -> None:

@@ -4,13 +4,15 @@ import re
 from argparse import Namespace
 from collections.abc import Iterator
 
+import msgspec
 import numpy as np
 
 from volkernels.arrays import Ints
 from volstream.cli.output import progress, remark
-from volstream.feeds import times
+from volstream.feeds import presets, times
 from volstream.files.options import Options
 from volstream.files.reader import Dataset, read_returns
+from volstream.settings import Settings, load_settings
 
 _SECOND, _DAY = 10**9, 86_400 * 10**9
 
@@ -37,15 +39,36 @@ def bound(text: str, flag: str, *, last: bool = False) -> int:
         ) from None
 
 
-def read(options: Namespace) -> Dataset:
-    """Read the command's file as its flags say, cut it to --from and --to, and say how it was read."""
+def read(options: Namespace, settings: Settings | None = None, *, signed_prices: bool = False) -> Dataset:
+    """Read the command's file as its flags say, cut it to --from and --to, and say how it was read.
+
+    The layout in a daemon's `settings` is used if the file's records have it.
+    """
+    settings, stated = settings or Settings(), load_settings(flags={"fields": options.fields}, environment={})
     first = bound(options.first, "--from") if options.first else -(2**63)
     last = bound(options.last, "--to", last=True) if options.last else 2**63 - 1
-    same = ("values", "percent", "date_order", "decimal", "encoding", "sheet", "name", "skip_bad")
+    same: tuple[str, ...] = (
+        "values",
+        "percent",
+        "date_order",
+        "decimal",
+        "encoding",
+        "sheet",
+        "name",
+        "skip_bad",
+    )
+    same += ("time_column", "asset_column", "zone", "feed")
     regressors = tuple(getattr(options, "regressor_columns", ()))
     with progress("Reading"):
         given = Options(
-            tuple(options.column), regressors=regressors, **{name: getattr(options, name) for name in same}
+            tuple(options.column),
+            regressors=regressors,
+            missing=tuple(options.missing),
+            fields=msgspec.to_builtins(stated.fields),
+            corrections=settings.corrections,
+            likely_layouts=tuple(presets.layouts(settings.feed, settings.fields)),
+            signed_prices=signed_prices,
+            **{name: getattr(options, name) for name in same},
         )
         dataset = read_returns(options.file, given)
     if options.first or options.last:

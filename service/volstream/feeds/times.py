@@ -6,6 +6,8 @@ import re
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
+from volstream.feeds import zones
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FRACTION = re.compile(r"[.,](\d{7,})")
 _WITH_FRACTION = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:[0-5]\d)\.(\d{1,9})(Z|[+-]\d\d:\d\d|)", re.ASCII)
@@ -37,15 +39,18 @@ def _from_short_text(text: str) -> int:
         return from_epoch(Decimal(text))
     # A leap second is the last instant of its minute.
     text = re.sub(r"(\d\d:\d\d):60(\.\d+)?", r"\1:59.999999999", text.upper())
-    moment = datetime.fromisoformat(text)
+    text, zone = zones.split(text)
+    moment = datetime.fromisoformat(text.removesuffix(" UTC").removesuffix(" GMT"))
+    if zone and moment.tzinfo is None:
+        moment = moment.replace(tzinfo=zones.named(zone))
     micros = (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // timedelta(microseconds=1)
     fraction = _FRACTION.search(text)
     return _in_range(micros * 1000 + (int(fraction[1][6:9].ljust(3, "0")) if fraction else 0))
 
 
 def from_text(text: str) -> int:
-    """RFC 3339, a date, or a number. A time with no zone is in UTC."""
-    if len(text) > 64:
+    """RFC 3339, a date, or a number. A zone's name may follow the time, which is otherwise in UTC."""
+    if len(text) > 80:
         raise ValueError("it is too long")
     if parts := _WITH_FRACTION.fullmatch(text):  # ticks that share no time still share a second
         second, fraction, zone = parts.groups()

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from volkernels.arrays import Floats, Ints
+from volstream.feeds import zones
 from volstream.files import dates, headers, numbers
 from volstream.files.layout import Column, Layout
-from volstream.files.options import MOST_ROWS, MOST_VALUES, FileError, Options
+from volstream.files.options import MOST_COLUMNS, MOST_ROWS, MOST_VALUES, FileError, Options
 
 _ROWS_PER_PIECE = 300
 """Few, so that they are freed before the garbage collector moves them to its costly old generation."""
@@ -24,6 +25,8 @@ class Faults:
 
     skip: bool
     counts: Counter[str] = field(default_factory=Counter)
+    last_wins: bool = False
+    """Whether a repeated time is no fault, as with a vendor's trades and corrected bars."""
 
     def found(self, line: int, problem: str, count: int = 1) -> None:
         """Report `count` faulty entries, of which the first is on this line."""
@@ -45,6 +48,8 @@ class Cells:
     asset_names: list[str]
     values: dict[int, Floats]
     """By column index. NaN where missing."""
+    labels: dict[int, Ints]
+    """Of each of the layout's `labels`, by column index: a number for each distinct text."""
 
 
 def _is_data(cells: list[str], layout: Layout) -> bool:
@@ -77,7 +82,10 @@ def _data_rows(piece: _Piece, layout: Layout, faults: Faults, footer: list[int])
         if footer:
             faults.found(footer[0], "it is neither data nor the end of the table", len(footer))
             footer.clear()
-        if any(cells[width:]):
+        if any(cells[width:]) and (layout.is_worksheet or not cells[width]):
+            faults.counts["notes beside the table"] += 1
+            kept.append((line, cells[:width]))
+        elif any(cells[width:]):
             faults.found(
                 line, f"it has more than the {width} cells of the header (a separator inside a number?)"
             )
@@ -103,7 +111,18 @@ class _TimeReader:
             orders = dates.ORDERS
         self._read: dict[str, list[Ints]] = {order: [] for order in orders}
         self._first_bad: dict[str, str] = {}
-        self._count = dates.counted(time.cells, named_date=headers.role(time.name) == "day")
+        self._count = dates.counted(
+            time.cells, named_date=time.name != "t" and headers.role(time.name) != "time"
+        )
+        in_header = re.findall(
+            r"[(\[]([\w/]+)[)\]]", f"{time.name} {layout.clock.name if layout.clock else ''}"
+        )
+        self._zone = options.zone or next(filter(zones.is_name, in_header), "")
+        try:
+            if self._zone:
+                zones.named(self._zone)
+        except ValueError as error:
+            raise FileError(f"{error}; state the zone of its times with --zone") from None
 
     def add(self, columns: list[Sequence[str]]) -> None:
         cells = columns[self._time.index]
@@ -114,7 +133,7 @@ class _TimeReader:
             ]
         failures = {}
         for order, parts in self._read.items():
-            parts.append(dates.parse(cells, order, self._count))
+            parts.append(dates.parse(cells, order, self._count, self._zone))
             bad = np.flatnonzero(parts[-1] == dates.UNREADABLE)
             failures[order] = len(bad)
             if len(bad):
@@ -131,6 +150,7 @@ class _TimeReader:
                 lines[bad[0]], f"cannot read {self._first_bad[order][:80]!r} as a date or a time", len(bad)
             )
         how = self._count or {"dmy": "day first", "mdy": "month first", "ymd": "year first"}.get(order)
+        how = ", ".join(filter(None, (how, self._zone)))
         sources = " and ".join(column.shown for column in (self._time, self._clock) if column)
         notes.append(f"time from {sources} ({how})" if how else f"time from {sources}")
         return readings[order]
@@ -149,7 +169,10 @@ def read_cells(
     `decimal` is the decimal mark. `notes` receives how the times were read.
     """
     needed = {column.index: column for column in (*layout.series, *layout.regressors)}
-    wanted = {column.index: column for column in layout.high_low or ()} | needed
+    extras = (*(layout.high_low or ()), layout.variance, layout.spare_prices)
+    wanted = {column.index: column for column in extras if column} | needed
+    label_codes: dict[int, dict[str, int]] = {column.index: {} for column in layout.labels}
+    labels: dict[int, list[Ints]] = {index: [] for index in label_codes}
     values: dict[int, list[Floats]] = {index: [] for index in wanted}
     times = layout.time and _TimeReader(layout, layout.time, options)
     lines: list[Ints] = []
@@ -179,6 +202,12 @@ def read_cells(
             values[index].append(read)
         if times:
             times.add(columns)
+        for index, known in list(label_codes.items()):
+            labels[index].append(
+                np.array([known.setdefault(c, len(known)) for c in columns[index]], np.int32)
+            )
+            if len(known) > MOST_COLUMNS:  # free text, and no symbols
+                del labels[index], label_codes[index]
         if layout.asset:
             named = {
                 c: codes.setdefault(numbers.as_name(c), len(codes))
@@ -195,4 +224,5 @@ def read_cells(
         np.concatenate(assets) if assets else None,
         list(codes),
         {index: np.concatenate(values.pop(index)) for index in wanted},
+        {index: np.concatenate(parts) for index, parts in labels.items()},
     )

@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from volstream.files import text
-from volstream.files.options import MOST_BYTES, MOST_BYTES_AT_ONCE, MOST_ROWS, FileError, Options
-from volstream.files.text import Rows
+from volstream.files.options import MOST_BYTES, MOST_BYTES_AT_ONCE, MOST_ROWS, FileError, Options, Rows
 
 _HEAD_BYTES = 2**20
 
@@ -94,6 +93,35 @@ def _workbook(file: IO[bytes], options: Options, notes: list[str]) -> Rows:
             yield number, [_cell(value) for value in row]
 
 
+def _old_cell(xlrd: Any, cell: Any, date_mode: int) -> str:
+    if cell.ctype == xlrd.XL_CELL_DATE:
+        moment = xlrd.xldate_as_datetime(cell.value, date_mode)
+        return _cell(moment.time() if cell.value < 1 else moment)
+    if cell.ctype == xlrd.XL_CELL_ERROR:
+        return str(xlrd.error_text_from_code[cell.value])
+    if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+        return str(bool(cell.value))
+    is_whole = cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer()
+    return _cell(int(cell.value) if is_whole else cell.value)
+
+
+def _old_workbook(file: IO[bytes], options: Options, notes: list[str]) -> Rows:
+    xlrd, content = _optional("xlrd"), file.read(MOST_BYTES_AT_ONCE + 1)
+    if len(content) > MOST_BYTES_AT_ONCE:
+        raise FileError(f"an xls file may have {MOST_BYTES_AT_ONCE // 2**20} MiB; save it as xlsx or CSV")
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+
+    def has_data(sheet: Any) -> bool:
+        cells = (cell for row in range(min(sheet.nrows, 200)) for cell in sheet.row_values(row))
+        return not sheet.visibility and sum(any(map(str.isdigit, str(cell))) for cell in cells) > 2
+
+    titles = [sheet.name for sheet in book.sheets() if has_data(sheet) or sheet.name == options.sheet]
+    title = _choose(titles, options.sheet, "sheet")
+    notes.append(f"xls, sheet {title!r}")
+    for number, row in enumerate(book.sheet_by_name(title).get_rows(), start=1):
+        yield number, [_old_cell(xlrd, cell, book.datemode) for cell in row]
+
+
 def _parquet(file: IO[bytes], notes: list[str]) -> Rows:
     table = _optional("pyarrow.parquet").ParquetFile(file)
     if table.metadata.num_rows > MOST_ROWS:
@@ -107,14 +135,14 @@ def _parquet(file: IO[bytes], notes: list[str]) -> Rows:
         number += batch.num_rows
 
 
-def _binary(rows: Rows, kind: str) -> Rows:
+def _binary(rows: Rows, kind: str, advice: str = "") -> Rows:
     """These libraries raise many kinds of error on a damaged file."""
     try:
         yield from rows
     except FileError:
         raise
     except Exception as error:
-        raise FileError(f"it is not a readable {kind} file: {error}") from None
+        raise FileError(f"it is not a readable {kind} file: {error}{advice}") from None
 
 
 def _seekable(file: IO[bytes], head: bytes, on_disk: bool) -> IO[bytes]:
@@ -155,7 +183,8 @@ def _rows(file: IO[bytes], options: Options, notes: list[str], *, on_disk: bool 
             raise FileError(str(error)) from None
         yield from _rows(unpacked, options, notes)
     elif head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FileError("it is an old or encrypted Excel file; save it as xlsx or CSV")
+        workbook = _old_workbook(_seekable(file, head, on_disk), options, notes)
+        yield from _binary(workbook, "xls", "; if it is encrypted, save it as xlsx or CSV with no password")
     else:
         if on_disk:
             _check_lines(head, file)

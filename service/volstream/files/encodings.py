@@ -46,7 +46,7 @@ def detect(head: bytes, given: str | None) -> tuple[str, bool]:
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le", False
     if b"\0" in head.rstrip(b"\0"):
-        raise FileError("it is not CSV, JSON Lines, xlsx or Parquet, nor one of these in zip or gzip")
+        raise FileError("it is not CSV, JSON Lines, xlsx, xls or Parquet, nor one of these in zip or gzip")
     text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)
     stray = len(re.findall("[\udc80-\udcff]", text))
     if not stray:

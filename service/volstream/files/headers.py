@@ -21,11 +21,12 @@ _WORDS = {
     "open": "open openprice erster eroffnung ouverture ouv apertura "
     "abertura acılıs otwarcie откр 开盘 开盘价 始値 o",
     "volume": "volume vol volumen tickvol wolumen hacim объем 成交量 出来高",
+    "variance": "realisedvariance realizedvariance",
     "day": "date day dates datum fecha data dato tarih дата 日期 日付 날짜 observationdate tradedate",
     "time": "time timestamp datetime opentime ts unix epoch zeit uhrzeit "
     "heure hora ora czas время 时间 時刻 t",
     "asset": "asset symbol ticker instrument security name code isin ric pair "
-    "permno id wertpapier actif activo ativo 代码",
+    "sym productid instrumentid securityid contract permno id wertpapier actif activo ativo 代码",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 SERIES_ROLES = ("return", "adjusted", "close", "price")
@@ -41,6 +42,15 @@ def fold(name: str) -> str:
 def role(name: str) -> str | None:
     """What a column with this name holds, such as "close" or "day". None if the name says nothing."""
     return _ROLES.get(fold(name))
+
+
+def is_id(name: str) -> bool:
+    """Whether a name is that of a serial number, such as `trade_id`, `tradeId` or `sequence`."""
+    return bool(
+        re.search(
+            r"(?i:(^|[\W_])id|^(trade|order|update)id|(^|[\W_])seq(uence)?(_?n\w*)?)$|[a-z]I[dD]$", name
+        )
+    )
 
 
 def split_roles(names: list[str]) -> list[tuple[str, str | None]]:

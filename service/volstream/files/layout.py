@@ -1,6 +1,7 @@
 """From a file's first rows: where its data starts, and what each column holds."""
 
 import re
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -10,6 +11,9 @@ from volstream.files import dates, headers, numbers
 from volstream.files.options import MOST_COLUMNS, FileError, Options
 
 _JUDGED_CELLS = 40
+_MOST_LABELS = 8
+_SURE_ASSETS = ("asset", "symbol", "sym", "ticker", "instrumentid", "productid", "securityid")
+"""Names of columns that hold assets even if those are numbers."""
 
 
 @dataclass
@@ -64,13 +68,22 @@ class Layout:
     regressors: list[Column] = field(default_factory=list)
     unread: list[Column] = field(default_factory=list)
     """Named columns of numbers that may be series too, and that the user did not rule out."""
+    variance: Column | None = None
+    """Each bar's realised variance."""
+    spare_prices: Column | None = None
+    """Beside a column of returns: the prices that count where a return is missing."""
+    labels: list[Column] = field(default_factory=list)
+    """With no `asset`, the columns that might yet hold symbols."""
+    is_worksheet: bool = False
+    """If so, a cell beyond the header is a note, and never the rest of a number."""
 
 
 def _has_fraction(cell: str) -> bool:
     return bool(re.search(r"\d[.,]\d", cell))
 
 
-def _is_data(row: list[str]) -> bool:
+def is_data(row: list[str]) -> bool:
+    """Whether a row looks like one of a table's body, and not like a header, a title or a comment."""
     filled = [cell for cell in row[:200] if not numbers.is_missing(cell)]
     if not filled or (row[0].startswith("#") and not numbers.is_missing(row[0])):
         return False
@@ -83,13 +96,13 @@ def _is_data(row: list[str]) -> bool:
     return not named and sum(map(numbers.is_number, filled)) >= len(filled) / 2
 
 
-def _first_data_row(rows: list[list[str]]) -> int:
+def first_data_row(rows: list[list[str]]) -> int:
     """Titles may hold numbers too, so data starts where rows begin to look like the bulk of the file."""
 
     def shape(row: list[str]) -> int:
         return next((i for i, cell in enumerate(row[:50]) if dates.is_date(cell)), -1)
 
-    candidates = [index for index, row in enumerate(rows[:300]) if _is_data(row)]
+    candidates = [index for index, row in enumerate(rows[:300]) if is_data(row)]
     if any(rows[index][0].strip() for index in candidates[1:]):
         top = rows[candidates[0]]
         if not top[0].strip() and not any(map(_has_fraction, top)):
@@ -116,13 +129,13 @@ def _is_faulty(rows: list[list[str]], index: int, time_column: int) -> bool:
     if index == 0:
         return False
     above_is_header = (
-        not _is_data(rows[index - 1]) and len(rows[index - 1]) == len(row) and all(rows[index - 1][1:])
+        not is_data(rows[index - 1]) and len(rows[index - 1]) == len(row) and all(rows[index - 1][1:])
     )
     if time_column < 0:  # the values are blank, and any text is as in the row below
         return above_is_header and all(
             numbers.is_missing(a) or a == b for a, b in zip(row, below, strict=True)
         )
-    return above_is_header and _is_data(row) and bool(re.search(r"\d|^$", row[time_column]))
+    return above_is_header and is_data(row) and bool(re.search(r"\d|^$", row[time_column]))
 
 
 def _named_columns(row: list[str]) -> int:
@@ -187,20 +200,87 @@ def _counts_rows(column: Column) -> bool:
     )
 
 
-def _find_time(layout: Layout) -> None:
+def _whole_numbers(column: Column) -> list[int]:
+    """Its first cells, or nothing unless they are all integers."""
+    cells = column.cells[:200]
+    return [int(cell) for cell in cells] if all(re.fullmatch(r"-?\d{1,19}", cell) for cell in cells) else []
+
+
+def _is_epoch(column: Column, least_digits: int) -> bool:
+    """Whether it is mostly in order, and holds times from 1970 or before to next year, in any unit."""
+    stamps = _whole_numbers(column)
+    if not stamps or headers.is_id(column.name) or len(str(max(map(abs, stamps)))) < least_digits:
+        return False
+    seconds = [stamp / 1000 ** max((len(str(abs(stamp))) - 9) // 3, 0) for stamp in stamps]
+    steps = np.diff(seconds)
+    is_ordered = not len(steps) or max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9
+    return bool(is_ordered) and max(seconds) < time.time() + 366 * 86_400
+
+
+def _is_serial(column: Column) -> bool:
+    """Whether it holds long numbers that mostly rise by one, and are no compact dates."""
+    stamps = _whole_numbers(column)
+    if len(stamps) < 3 or stamps[0] < 10**4 or (np.diff(np.array(stamps, float)) == 1).mean() < 0.9:
+        return False
+    return len(column.cells[0]) not in (6, 8) or dates.UNREADABLE in map(dates.parse_one, column.cells[:200])
+
+
+def _unnamed_times(columns: list[Column]) -> list[Column]:
+    """Columns of bare numbers that may be the times, though their names do not say so. Never ids."""
+    unnamed = [c for c in columns if c.role is None and len(columns) > 1 and not headers.is_id(c.name)]
+    is_stamp = re.compile(r"-?\d{8,19}").fullmatch
+    leading = [c for c in unnamed if c.index < 2 and (c.mostly(is_stamp) or _is_months(c))]
+    precise = [c for c in unnamed if _is_epoch(c, 13) and not _is_serial(c)]
+    if precise and precise[0] in leading and not precise[0].name:
+        return precise[:1]
+    if len(precise) > 1:
+        raise FileError(
+            f"choose the column of times with --time-column: {listing([c.label for c in precise])}"
+        )
+    if precise or not leading:
+        return precise
+    if _is_serial(leading[0]) or not (
+        _is_epoch(leading[0], 8) or _is_compact(leading[0]) or _is_months(leading[0])
+    ):
+        raise FileError(
+            f"{leading[0].shown} may hold ids or times; "
+            f"state which with --time-column {leading[0].label} or --time-column none"
+        )
+    return leading[:1]
+
+
+def _is_months(column: Column) -> bool:
+    is_month = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])").fullmatch
+    return column.index == 0 and bool(column.cells) and all(map(is_month, column.cells[:50]))
+
+
+def _is_compact(column: Column) -> bool:
+    return column.mostly(re.compile(r"(1[89]|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?").fullmatch)
+
+
+def _stated(name: str, flag: str, columns: list[Column]) -> Column | None:
+    """The column that a flag names. None if it says "none"."""
+    if found := _pick(name, columns):
+        return found[0]
+    if name == "none":
+        return None
+    raise FileError(f"{flag}: it has no column {name!r}; it has {listing([c.label for c in columns])}")
+
+
+def _find_time(layout: Layout, options: Options) -> None:
     columns = layout.columns[:20] + layout.columns[20:][-1:]
     dated = [c for c in columns if c.role != "asset" and c.mostly(dates.is_date)]
     named = [c for c in columns if (c.role in ("day", "time") or c.name == "t") and not _counts_rows(c)]
-    counted = [c for c in named if c.mostly(re.compile(r"\d+([.,]\d+)?|\d{8}[T ][\d:]+").fullmatch)]
-    stamps = [
-        c
-        for c in columns[:2]
-        if len(columns) > 1 and c.role is None and c.mostly(re.compile(r"\d{8,19}").fullmatch)
-    ]
-    ranked = (
-        [c for c in dated if c in named] or dated or sorted(counted, key=lambda c: c.role != "day") or stamps
-    )
-    if named and not ranked and named[0].cells:
+    counted = [c for c in named if c.mostly(re.compile(r"-?\d+([.,]\d+)?|\d{8}[T ][\d:]+").fullmatch)]
+    if any(_is_epoch(c, 13) for c in columns):  # then a short t is a trade's id
+        counted = [c for c in counted if c.name != "t" or _is_epoch(c, 13)]
+    if options.time_column is not None:
+        stated = _stated(options.time_column, "--time-column", layout.columns)
+        ranked = [stated] if stated else []
+    else:
+        ranked = [c for c in dated if c in named] or dated or sorted(counted, key=lambda c: c.role != "day")
+        ranked = ranked or _unnamed_times(columns)
+    if named and not ranked and named[0].cells and options.time_column is None:
         raise FileError(
             f"cannot read {named[0].cells[0]!r} in the column {named[0].label!r} as a date or a time"
         )
@@ -221,7 +301,8 @@ def _name_bars(values: list[Column]) -> None:
     first, high, low, last = (numbers.parse(column.cells, mark) for column in values[:4])
     with np.errstate(all="ignore"):
         inside = (high >= np.maximum(first, last)) & (low <= np.minimum(first, last)) & (low > 0)
-        crossing = (last > first).any() and (last < first).any()
+        # Old bars are flat: their vendor knew only the close.
+        crossing = ((last > first).any() and (last < first).any()) or (last == first).mean() > 0.9
         if len(inside) > 4 and inside.mean() > 0.98 and crossing and np.median(high / low) < 1.2:
             for column, role in zip(values, ("open", "high", "low", "close"), strict=False):
                 column.role = role
@@ -276,26 +357,46 @@ def _find_series(layout: Layout, values: list[Column], options: Options) -> None
     high, low = ([column for column in values if column.role == role] for role in ("high", "low"))
     if len(layout.series) == len(high) == len(low) == 1 and layout.series[0].role in headers.SERIES_ROLES:
         layout.high_low = high[0], low[0]
+    if len(layout.series) == 1 and layout.series[0].role in headers.SERIES_ROLES:
+        layout.variance = next((column for column in values if column.role == "variance"), None)
+        if layout.series[0].role == "return" and not chosen:
+            layout.spare_prices = next((c for c in values if headers.fold(c.name) == "price"), None)
 
 
 def recognise(rows: list[list[str]], options: Options) -> Layout:
     """Work out a table's layout from its first rows. Raises FileError if they hold no series."""
-    first = _first_data_row(rows)
+    first = first_data_row(rows)
     layout = Layout(first, *_columns(rows, first))
-    _find_time(layout)
+    _find_time(layout, options)
     rest = [column for column in layout.columns if column is not layout.time and column is not layout.clock]
     texts = [column for column in rest if column.cells and not column.mostly(numbers.is_number)]
     repeats = layout.time and not layout.clock and len(set(layout.time.cells)) < 0.75 * len(layout.time.cells)
     labels = [
         c
         for c in rest
-        if c.role == "asset" and c.cells and (c in texts or repeats or len(set(c.cells)) < len(c.cells) / 2)
+        if c.role == "asset"
+        and c.cells
+        and (
+            c in texts
+            or repeats
+            or headers.fold(c.name) in _SURE_ASSETS
+            or len(set(c.cells)) < len(c.cells) / 2
+        )
     ]
     unnamed = [c for c in texts if not c.mostly(dates.is_date) and (repeats or not layout.header)]
     layout.asset = next(
-        iter(sorted(labels, key=lambda c: headers.fold(c.name) in ("name", "id")) + unnamed), None
+        iter(sorted(labels, key=lambda c: headers.fold(c.name) == "name" or headers.is_id(c.name)) + unnamed),
+        None,
     )
-    skipped = {column.index for column in (*texts, *labels)}
+    ids = [c for c in rest if (headers.is_id(c.name) and _whole_numbers(c)) or (not c.name and _is_serial(c))]
+    ids = [c for c in ids if len(ids) < len(rest) - len(texts) and not c.name.isupper()]  # ID is a ticker too
+    if options.asset_column is not None:
+        layout.asset = _stated(options.asset_column, "--asset-column", rest)
+    elif layout.asset is None:
+        layout.labels = [c for c in texts + ids if len(set(c.cells)) <= len(c.cells) / 2][:_MOST_LABELS]
+    body = max((len(c.cells) for c in rest), default=0)
+    notes = [c for c in rest if layout.header and not c.name and len(c.cells) < body / 2]
+    skipped = {column.index for column in (*texts, *labels, *ids, *notes, layout.asset) if column}
     values = [c for c in rest if c.index not in skipped and (c.cells or c.name) and not _counts_rows(c)]
     for name in options.regressors:
         if not (found := _pick(name, values)):

@@ -1,7 +1,16 @@
 """What a user may state about a file, and the limits on its size."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import msgspec
+
+from volstream.feeds import presets
+from volstream.settings import FieldPaths
+
+Rows = Generator[tuple[int, list[str]]]
+"""Line numbers and cells."""
 
 MOST_BYTES = 2 * 2**30
 """After decompression."""
@@ -30,6 +39,15 @@ class Options:
         name: The asset's name, for a file of one series.
         skip_bad: Whether to skip and count faulty entries, instead of refusing the file.
         regressors: Columns to read beside the series.
+        time_column: The column of times, by name or position, or "none".
+        asset_column: The column of assets' names, likewise.
+        zone: Of times of day that name none, or name an ambiguous one.
+        missing: Numbers that stand for a missing value, beside the usual codes.
+        feed: The preset for a vendor's records.
+        fields: Paths into each record, or names of columns, as in the daemon's setting.
+        corrections: Whether an unfinished bar counts until a later version replaces it.
+        likely_layouts: Layouts to try on JSON records before the presets.
+        signed_prices: Whether to keep prices of 0 and below. Their returns are missing.
     """
 
     columns: tuple[str, ...] = ()
@@ -42,3 +60,28 @@ class Options:
     name: str | None = None
     skip_bad: bool = False
     regressors: tuple[str, ...] = ()
+    time_column: str | None = None
+    asset_column: str | None = None
+    zone: str | None = None
+    missing: tuple[float, ...] = ()
+    feed: str = ""
+    fields: Mapping[str, Any] = field(default_factory=dict)
+    corrections: bool = False
+    likely_layouts: tuple[FieldPaths, ...] = ()
+    signed_prices: bool = False
+
+    def __post_init__(self) -> None:
+        if self.values not in (None, "prices", "log", "simple"):
+            raise ValueError(f'values must be "prices", "log" or "simple", not {self.values!r}')
+        if self.date_order not in (None, "dmy", "mdy", "ymd") or self.decimal not in (None, ".", ","):
+            raise ValueError('date_order must be "dmy", "mdy" or "ymd", and decimal "." or ","')
+        for name in ("columns", "regressors"):  # one name is not taken for its letters
+            if isinstance(getattr(self, name), str):
+                object.__setattr__(self, name, (getattr(self, name),))
+
+    def layouts(self) -> list[FieldPaths]:
+        """Those that `feed` and `fields` state."""
+        try:
+            return presets.layouts(self.feed, msgspec.convert(self.fields, FieldPaths))
+        except (ValueError, msgspec.ValidationError) as error:
+            raise FileError(f"--feed or --fields: {error}") from None

@@ -1,22 +1,25 @@
 """The one reader of users' files: from a path to series of log returns, and a line that says how."""
 
+import dataclasses
 import itertools
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from volkernels.arrays import Floats, Ints
 from volstream import limits
 from volstream.feeds.times import to_text
-from volstream.files import dates, headers, numbers
+from volstream.files import bounds, codes, dates, headers, numbers, records, symbols
 from volstream.files.cells import Cells, Faults, read_cells
 from volstream.files.containers import open_rows
 from volstream.files.layout import Column, Layout, listing, recognise
-from volstream.files.options import FileError, Options
+from volstream.files.options import FileError, Options, Rows
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 200_000
 _KINDS = {"prices": "prices", "log": "log returns", "simple": "simple returns"}
@@ -32,6 +35,10 @@ class Series:
         times: Nanoseconds since the epoch, or None if the file has no times.
         bars: The high and the low of each return's bar, in two columns, if the file has them.
         regressors: The columns that `Options.regressors` asked for, by name.
+        realised_variance: Of each return's bar, if the file has it.
+        prices: The price at the end of each return, if the file holds prices.
+        start_prices: The price at its start.
+        start_times: The time of that price.
     """
 
     name: str
@@ -39,6 +46,10 @@ class Series:
     times: Ints | None
     bars: Floats | None = None
     regressors: dict[str, Floats] = field(default_factory=dict)
+    realised_variance: Floats | None = None
+    prices: Floats | None = None
+    start_prices: Floats | None = None
+    start_times: Ints | None = None
 
     def carried(self) -> dict[str, Floats]:
         """What each row says that may explain the next return."""
@@ -50,9 +61,9 @@ class Series:
 
     def take(self, rows: Ints | slice) -> "Series":
         """The same series with only these rows."""
-        times, bars = (None if values is None else values[rows] for values in (self.times, self.bars))
+        arrays: dict[str, Any] = {n: v[rows] for n, v in vars(self).items() if isinstance(v, np.ndarray)}
         regressors = {name: values[rows] for name, values in self.regressors.items()}
-        return Series(self.name, self.returns[rows], times, bars, regressors)  # type: ignore[arg-type]
+        return dataclasses.replace(self, regressors=regressors, **arrays)
 
 
 @dataclass
@@ -122,15 +133,27 @@ def _in_order(rows: Ints, values: Floats, cells: Cells, faults: Faults) -> Ints:
     repeats = np.flatnonzero(np.diff(cells.times[rows]) == 0) + 1
     now, before = values[rows[repeats]], values[rows[repeats - 1]]
     clashes = repeats[(now != before) & ~(np.isnan(now) & np.isnan(before))]
+    if faults.last_wins:
+        faults.counts["ticks replaced by a later one with their time"] += len(repeats)
+        return np.delete(rows, repeats - 1)
     if len(clashes):
         row, earlier = rows[clashes[0]], rows[clashes[0] - 1]
         problem = (
             f"it repeats the time {to_text(int(cells.times[row]))} of line "
-            f"{cells.lines[earlier]} with another value"
+            f"{cells.lines[earlier]} with another value (if it holds several assets, see --asset-column)"
         )
         faults.found(cells.lines[row], problem, len(clashes))
     faults.counts["repeated rows dropped"] += len(repeats) - len(clashes)
     return np.delete(rows, repeats)
+
+
+def _fill_from_prices(returns: Floats, prices: Floats) -> None:
+    """As in the daemon: a price counts where the return is missing, if the tick before was a price too."""
+    is_price = np.isnan(returns) & (prices > 0)
+    known = np.flatnonzero(is_price | ~np.isnan(returns))
+    follows = is_price[known[1:]] & is_price[known[:-1]]
+    now, before = known[1:][follows], known[:-1][follows]
+    returns[now] = np.log(prices[now]) - np.log(prices[before])
 
 
 def _series(
@@ -147,6 +170,8 @@ def _series(
     if _in_percent(column, kind, options) and not _has_percent_signs(column):
         values = values / 100
     lowest = {"prices": 0.0, "simple": -1.0, "log": -limits.LARGEST_RETURN}[kind]
+    if kind == "prices" and options.signed_prices and not options.skip_bad:
+        lowest = -np.inf
     impossible = (values[rows] <= lowest) | (
         values[rows] > (np.inf if kind == "prices" else limits.LARGEST_RETURN)
     )
@@ -166,15 +191,23 @@ def _series(
         priced = rows[~np.isnan(values[rows])]
         faults.counts["entries with no price skipped"] += len(rows) - len(priced)
         rows = _in_order(priced, values, cells, faults)
-        returns, rows = np.diff(np.log(values[rows])), rows[1:]
+        prices, times = values[rows], None if cells.times is None else cells.times[rows]
+        series = Series(name, np.diff(np.log(np.where(prices > 0, prices, np.nan))), None)
+        series.prices, series.start_prices, rows = prices[1:], prices[:-1], rows[1:]
+        if times is not None:
+            series.times, series.start_times = times[1:], times[:-1]
     else:
         rows = _in_order(rows, values, cells, faults)
         if len(layout.series) > 1:  # blanks before a listing and after a delisting are not missing returns
             known = np.flatnonzero(~np.isnan(values[rows]))
             rows = rows[known[0] : known[-1] + 1] if len(known) else rows[:0]
         returns = np.log1p(values[rows]) if kind == "simple" else values[rows]
+        if layout.spare_prices:
+            _fill_from_prices(returns, cells.values[layout.spare_prices.index][rows])
         faults.counts["missing returns"] += int(np.isnan(returns).sum())
-    series = Series(name, returns, None if cells.times is None else cells.times[rows])
+        series = Series(name, returns, None if cells.times is None else cells.times[rows])
+    if layout.variance:
+        series.realised_variance = cells.values[layout.variance.index][rows]
     if layout.high_low:
         series.bars = np.column_stack([cells.values[bound.index][rows] for bound in layout.high_low])
     pairs = zip(options.regressors, layout.regressors, strict=True)
@@ -244,14 +277,54 @@ def _summary(series: list[Series], layout: Layout, kind: str, options: Options, 
     return f"{total:,} returns of {len(series)} series: {'; '.join(filter(None, how))}"
 
 
+def _sample(rows: Iterator[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    sample = list(itertools.islice(rows, 60))
+    width = max((len(row) for _, row in sample), default=1)
+    return sample + list(itertools.islice(rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(width, 1))))
+
+
+def _table(
+    rows: Rows, options: Options, notes: list[str], warnings: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows that count: those of the main table, or the ticks that the stated fields make of a table."""
+    sample = _sample(rows)
+    if records.MAPPED in notes:
+        return itertools.chain(sample, rows)
+    if layouts := options.layouts():
+        return records.rows(records.of_table(itertools.chain(sample, rows)), layouts, options, notes)
+    if "JSON" in notes or "Parquet" in notes:
+        return itertools.chain(sample, rows)
+    return bounds.main_table(sample, rows, warnings)
+
+
+def _blank_codes(layout: Layout, cells: Cells, options: Options, faults: Faults) -> None:
+    for column in layout.series:
+        for code in codes.blank(cells.values[column.index], options.missing):
+            faults.counts[f"entries of {code:g} taken as missing"] += 1
+
+
+def _check_one_symbol(layout: Layout, cells: Cells) -> None:
+    for column in layout.labels:
+        labels = cells.labels.get(column.index)
+        if labels is not None and symbols.splits_prices(labels, cells.values[layout.series[0].index]):
+            raise FileError(
+                f"the prices jump wherever {column.shown} changes, so it may name several assets; "
+                f"state which with --asset-column {column.label} or --asset-column none"
+            )
+
+
 def _read(path: str, options: Options) -> Dataset:
     notes: list[str] = []
+    warnings: list[str] = []
     faults = Faults(options.skip_bad)
-    with open_rows(path, options, notes) as rows:
-        sample = list(itertools.islice(rows, 60))
-        width = max((len(row) for _, row in sample), default=1)
-        sample += itertools.islice(rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(width, 1)))
+    with open_rows(path, options, notes) as all_rows:
+        rows = _table(all_rows, options, notes, warnings)
+        sample = _sample(rows)
+        if records.MAPPED in notes:  # the cells are no longer spelled as in the file
+            faults.last_wins = True
+            options = dataclasses.replace(options, decimal=".", time_column=None, asset_column=None)
         layout = recognise([row for _, row in sample], options)
+        layout.is_worksheet = any(note.startswith("xls") for note in notes)
         above = sum(any(map(str.strip, row)) for _, row in sample[: layout.first_row])
         faults.counts["other lines above the table"] = above - 1 if layout.header else above
         own, others = (
@@ -263,7 +336,10 @@ def _read(path: str, options: Options) -> Dataset:
         cells = read_cells(
             itertools.chain(sample[layout.first_row :], rows), layout, decimal, options, faults, notes
         )
+    _blank_codes(layout, cells, options, faults)
     kind, series = _kind(layout, cells, options), []
+    if kind == "prices":
+        _check_one_symbol(layout, cells)
     for name, column, own_rows in _parts(path, layout, cells):
         try:
             limits.check_name(name)
@@ -291,24 +367,31 @@ def _read(path: str, options: Options) -> Dataset:
         dataset.only().name = options.name
     counts = [f"{count:,} {what}" for what, count in faults.counts.items() if count]
     dataset.summary = "; ".join(
-        [_summary(series, layout, kind, options, notes), *counts, *_doubts(series, layout, kind)]
+        [_summary(series, layout, kind, options, notes), *counts, *warnings, *_doubts(series, layout, kind)]
     )
     return dataset
 
 
-def read_returns(path: str, options: Options | None = None) -> Dataset:
+def read_returns(path: str | os.PathLike[str], options: Options | None = None, **stated: Any) -> Dataset:
     """Read a file of prices or returns, in any of the layouts and formats that are recognised.
 
     Args:
         path: The file's path, or `-` for standard input.
         options: Whatever the user has stated about it.
+        **stated: The same by name, such as `columns=["Close"]`, `values="simple"`, `percent=True`,
+            `date_order="dmy"`, `zone="Asia/Tokyo"` or `feed="binance-kline"`. `Options` lists them all.
+
+    Returns:
+        One of `series` for each asset, with its `name`, log `returns` and `times`, and a `summary` of how
+        the file was read. `only()` gives the series of a file that has one.
 
     Raises:
         FileError: It cannot be read. The message names the cause, and the flag that settles it.
     """
+    path, options = os.fspath(path), dataclasses.replace(options or Options(), **stated)
     shown = "standard input" if path == "-" else path
     try:
-        dataset = _read(path, options or Options())
+        dataset = _read(path, options)
     except FileError as error:
         raise FileError(f"{shown}: {error}") from None
     dataset.summary = f"Read {shown} as {dataset.summary}"

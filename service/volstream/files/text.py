@@ -6,14 +6,13 @@ import itertools
 import json
 import re
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
-from volstream.files import encodings
-from volstream.files.options import LONGEST_LINE, MOST_BYTES_AT_ONCE, FileError, Options
+from volstream import limits
+from volstream.files import encodings, records
+from volstream.files.options import LONGEST_LINE, MOST_BYTES_AT_ONCE, FileError, Options, Rows
 
-Rows = Generator[tuple[int, list[str]]]
-"""Line numbers and cells."""
 _SAMPLE_LINES = 500
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 
@@ -63,8 +62,25 @@ def _is_flat(item: list[Any]) -> bool:
     return not any(isinstance(one, list | dict) for one in item)
 
 
-def _json_rows(items: Iterator[tuple[int, Any]]) -> Rows:
-    sample = list(itertools.islice(items, 5000))
+def _flat(item: Any, depth: int = limits.PATH_DEPTH) -> Any:
+    """An object with dotted keys in the place of inner objects, so that a symbol in one is seen."""
+    if not isinstance(item, dict) or not depth or not any(type(value) is dict for value in item.values()):
+        return item
+    flat = {}
+    for key, value in item.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": one for inner, one in _flat(value, depth - 1).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _json_rows(items: Iterator[tuple[int, Any]], options: Options, notes: list[str]) -> Rows:
+    parsed = list(itertools.islice(items, 5000))
+    if layouts := records.layouts_for([item for _, item in parsed], options, notes):
+        yield from records.rows(itertools.chain(parsed, items), layouts, options, notes)
+        return
+    sample, items = [(n, _flat(one)) for n, one in parsed], ((n, _flat(one)) for n, one in items)
     keys = list(dict.fromkeys(key.strip() for _, item in sample if isinstance(item, dict) for key in item))
     if keys:
         yield 0, keys
@@ -145,6 +161,6 @@ def rows(head: bytes, file: IO[bytes], options: Options, notes: list[str]) -> Ro
         raise FileError("it is empty")
     if is_json:
         notes.append("JSON")
-        yield from _json_rows(_json_items(first, lines))
+        yield from _json_rows(_json_items(first, lines), options, notes)
     else:
         yield from _delimited(first, lines, notes)
