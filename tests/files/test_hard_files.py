@@ -91,7 +91,8 @@ def test_a_symbol_is_seen_late_or_in_an_inner_object_and_a_side_is_none(read):
     late = [(end(k), "X" if k < 1500 else "Y", 100 + k % 2 / 10 + 900 * (k >= 1500)) for k in range(1600)]
     with pytest.raises(FileError, match="--asset-column mkt"):
         read(table("time,mkt,close", late))
-    assert len(read(lines({"time": t, "of": {"symbol": s}, "close": p} for t, s, p in late)).series) == 2
+    with pytest.raises(FileError, match=r"--asset-column of\.symbol"):
+        read(lines({"time": t, "of": {"symbol": s}, "close": p} for t, s, p in late))
     sides = [(end(k), "bs"[k % 2], 100 + k % 2 / 10) for k in range(50)]
     assert len(read(table("time,side,price", sides)).only().returns) == 49
 
@@ -235,6 +236,11 @@ def test_times_with_a_zones_name(read, zone, spelling, header, stated):
     )  # over two changes of the clocks
     content = table(f"{header},close", zip(times.tz_convert(zone).strftime(spelling), PRICES, strict=True))
     assert read(content, zone=stated).only().times.tolist() == [time.value for time in times[1:]]
+
+
+def test_an_impossible_hour_is_refused(read):
+    with pytest.raises(FileError, match="cannot read '2024-03-01 13:00 PM'"):
+        read(text() + "2024-03-01 13:00 PM,5\n")
 
 
 def test_an_ambiguous_or_unknown_zone_is_refused(read):

@@ -162,7 +162,7 @@ def _parse_without_name(text: str, order: str, count: Count) -> tuple[int, bool]
         if found := _CLOCK.search(text):
             hour, minute, second, fraction, half, zone = found.groups("")
             if half and int(hour) > 12:
-                return UNREADABLE
+                return UNREADABLE, False
             hours = int(hour) % 12 if half else int(hour)
             if half == "p":
                 hours += 12

@@ -66,7 +66,7 @@ def _flat(item: Any, depth: int = limits.PATH_DEPTH) -> Any:
     """An object with dotted keys in the place of inner objects, so that a symbol in one is seen."""
     if not isinstance(item, dict) or not depth or not any(type(value) is dict for value in item.values()):
         return item
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in item.items():
         if isinstance(value, dict):
             flat |= {f"{key}.{inner}": one for inner, one in _flat(value, depth - 1).items()}
@@ -80,7 +80,9 @@ def _json_rows(items: Iterator[tuple[int, Any]], options: Options, notes: list[s
     if layouts := records.layouts_for([item for _, item in parsed], options, notes):
         yield from records.rows(itertools.chain(parsed, items), layouts, options, notes)
         return
-    sample, items = [(n, _flat(one)) for n, one in parsed], ((n, _flat(one)) for n, one in items)
+    # A lone object with inner objects is some other kind of document.
+    sample = [(n, _flat(one)) for n, one in parsed] if len(parsed) > 1 else parsed
+    items = ((n, _flat(one)) for n, one in items)
     keys = list(dict.fromkeys(key.strip() for _, item in sample if isinstance(item, dict) for key in item))
     if keys:
         yield 0, keys
