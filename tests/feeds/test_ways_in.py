@@ -85,6 +85,8 @@ def test_preview_of_a_file(command, tmp_path):
     assert "line 3: refused (bad_price)" in out
     code, out, _ = command("preview", path, "--fields", "asset=s,price=k.close")
     assert code == 1 and "line 2: passed over (other): it has no k.close" in out
+    path.write_text(json.dumps([kline("A", 1, 10), kline("A", 2, 11)], indent=2))
+    assert command("preview", path, "--feed", "binance-kline")[2].startswith("2 ticks")
 
 
 def test_a_plain_daemon_and_the_publish_command(daemons, command, tmp_path):

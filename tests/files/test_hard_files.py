@@ -69,7 +69,9 @@ def test_fields_name_columns_and_the_last_trade_of_a_time_stands(read):
         for ms, price in zip(MILLISECONDS, PRICES, strict=True)
         for d in (5, 0)
     ]
-    assert_clean(read(table("when,b,a", rows), fields={"time": "when", "bid": "b", "ask": "a"}).only())
+    assert_clean(
+        read(table("My quotes\nwhen,b,a", rows), fields={"time": "when", "bid": "b", "ask": "a"}).only()
+    )
     assert_clean(read(lines(dict(zip(("time", "bid", "ask"), row, strict=True)) for row in rows)).only())
 
 
@@ -133,6 +135,8 @@ def test_bars_with_no_header_give_the_close(read, volume, spread):
         )
         for day, first, last in zip(DAYS, opens, PRICES, strict=True)
     ]
+    assert_clean(read(table("", rows)).only())
+    rows[3] = (*rows[3][:2], "", *rows[3][3:])  # one open is missing
     assert_clean(read(table("", rows)).only())
 
 

@@ -1,6 +1,7 @@
 """`preview`: what the daemon would make of each record of a file or a topic. It changes nothing."""
 
 import asyncio
+import codecs
 import gzip
 import itertools
 import logging
@@ -28,7 +29,7 @@ _Placed = tuple[str, Record]
 
 
 def _from_file(path: str) -> Iterator[_Placed]:
-    """Each line is a record."""
+    """Each line is a record, unless the file is one record laid out over many lines."""
     with ExitStack() as stack:
         file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         if file.peek(2).startswith(b"\x1f\x8b"):
@@ -36,6 +37,9 @@ def _from_file(path: str) -> Iterator[_Placed]:
         for number in itertools.count(1):
             line = rest = file.readline(limits.MESSAGE_BYTES + 1)
             if not line:
+                return
+            if number == 1 and line.removeprefix(codecs.BOM_UTF8).strip() in (b"{", b"["):
+                yield "line 1", Loose(1, line + file.read(limits.MESSAGE_BYTES))
                 return
             while rest and not rest.endswith(b"\n"):  # of a record that is too large
                 rest = file.readline(limits.MESSAGE_BYTES)

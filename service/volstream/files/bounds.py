@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from volstream.files.layout import first_data_row, is_data
 
 _Numbered = tuple[int, list[str]]
+_YEAR, _DATE = re.compile(r"(1[89]|20)\d\d"), re.compile(r"(1[89]|20)\d\d(-?[01]\d(-?[0-3]\d)?)")
 _LONGEST_GAP = 20
 """Lines between two tables."""
 
@@ -36,11 +37,10 @@ def _is_new_table(header: list[str], top: list[str], gap: list[_Numbered], row: 
     first, now = _labels(top)[0], _labels(row)[0]
     if headers[-1] != header:
         return not headers[-1][0].startswith("#") and len(headers[-1]) >= len(_labels(row)) - 1
-    if not first[0].isdigit():  # an asset's name
-        return False
-    is_year = [bool(re.fullmatch(r"\d{4}", cell)) for cell in (first, now)]
+    pairs = zip(_labels(top), _labels(row), strict=False)
+    turns_to_years = any(_DATE.fullmatch(above) and _YEAR.fullmatch(below) for above, below in pairs)
     has_title = any(_labels(between) not in ([], header) for _, between in gap)
-    return is_year[0] != is_year[1] or (has_title and first == now)
+    return turns_to_years or (has_title and first == now and first[0].isdigit())
 
 
 def _until_next_table(

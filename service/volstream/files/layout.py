@@ -229,7 +229,7 @@ def _unnamed_times(columns: list[Column]) -> list[Column]:
     """Columns of bare numbers that may be the times, though their names do not say so. Never ids."""
     unnamed = [c for c in columns if c.role is None and len(columns) > 1 and not headers.is_id(c.name)]
     is_stamp = re.compile(r"-?\d{8,19}").fullmatch
-    leading = [c for c in unnamed if c.index < 2 and (c.mostly(is_stamp) or _is_months(c))]
+    leading = [c for c in unnamed if (c.index < 2 and c.mostly(is_stamp)) or _is_months(c)]
     precise = [c for c in unnamed if _is_epoch(c, 13) and not _is_serial(c)]
     if precise and precise[0] in leading and not precise[0].name:
         return precise[:1]
@@ -251,7 +251,11 @@ def _unnamed_times(columns: list[Column]) -> list[Column]:
 
 def _is_months(column: Column) -> bool:
     is_month = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])").fullmatch
-    return column.index == 0 and bool(column.cells) and all(map(is_month, column.cells[:50]))
+    return (
+        (column.index == 0 or not column.name)
+        and bool(column.cells)
+        and all(map(is_month, column.cells[:50]))
+    )
 
 
 def _is_compact(column: Column) -> bool:
@@ -293,17 +297,22 @@ def _find_time(layout: Layout, options: Options) -> None:
             layout.clock = clocks[0] if clocks else None
 
 
-def _name_bars(values: list[Column]) -> None:
+def _name_bars(values: list[Column], data: list[list[str]]) -> None:
     """Open, high, low and close show themselves by their order, whatever they are called."""
-    if len(values) < 4 or len({len(column.cells) for column in values[:4]}) > 1:
+    if len(values) < 4:
         return
     mark = "," if any(re.search(r",\d{1,2}$|,\d{4}", cell) for cell in values[0].cells) else "."
-    first, high, low, last = (numbers.parse(column.cells, mark) for column in values[:4])
+    rows = [row for row in data if len(row) > values[3].index]
+    table = np.array([numbers.parse([row[column.index] for row in rows], mark) for column in values[:4]])
+    is_whole = np.isfinite(table).all(axis=0)
+    if is_whole.sum() <= max(4, len(values[3].cells) / 2):
+        return
+    first, high, low, last = table[:, is_whole]
     with np.errstate(all="ignore"):
         inside = (high >= np.maximum(first, last)) & (low <= np.minimum(first, last)) & (low > 0)
         # Old bars are flat: their vendor knew only the close.
         crossing = ((last > first).any() and (last < first).any()) or (last == first).mean() > 0.9
-        if len(inside) > 4 and inside.mean() > 0.98 and crossing and np.median(high / low) < 1.2:
+        if inside.mean() > 0.98 and crossing and np.median(high / low) < 1.2:
             for column, role in zip(values, ("open", "high", "low", "close"), strict=False):
                 column.role = role
 
@@ -325,10 +334,10 @@ def listing(names: list[str]) -> str:
     return ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
-def _find_series(layout: Layout, values: list[Column], options: Options) -> None:
+def _find_series(layout: Layout, values: list[Column], data: list[list[str]], options: Options) -> None:
     unknown = [column for column in values if column.name and column.cells and column.role is None]
     if not any(column.role in headers.SERIES_ROLES for column in values):
-        _name_bars(values)
+        _name_bars(values, data)
     preferred = (
         headers.SERIES_ROLES[1:] + headers.SERIES_ROLES[:1]
         if options.values == "prices"
@@ -405,5 +414,5 @@ def recognise(rows: list[list[str]], options: Options) -> Layout:
         values.remove(found[0])
     if (not any(column.cells for column in values) and len(rows) - first < 300) or not values:
         raise FileError("it has no column of numbers")
-    _find_series(layout, values, options)
+    _find_series(layout, values, rows[first:], options)
     return layout

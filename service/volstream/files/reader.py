@@ -291,7 +291,9 @@ def _table(
     if records.MAPPED in notes:
         return itertools.chain(sample, rows)
     if layouts := options.layouts():
-        return records.rows(records.of_table(itertools.chain(sample, rows)), layouts, options, notes)
+        return records.rows(
+            records.of_table(itertools.chain(sample, rows), layouts[0]), layouts, options, notes
+        )
     if "JSON" in notes or "Parquet" in notes:
         return itertools.chain(sample, rows)
     return bounds.main_table(sample, rows, warnings)

@@ -11,6 +11,7 @@ from volstream.feeds.decode import Loose, PassedOver, decode
 from volstream.feeds.feed import Feed
 from volstream.feeds.fields import Fields, to_json
 from volstream.feeds.times import to_text
+from volstream.files import numbers
 from volstream.files.options import FileError, Options, Rows
 from volstream.settings import FieldPaths
 
@@ -18,7 +19,7 @@ Items = Iterator[tuple[int, Any]]
 """Line numbers and parsed records."""
 MAPPED = "mapped records"
 """The note that says that the rows come from here."""
-_SAMPLE_RECORDS = 1000
+_SAMPLE_RECORDS, _LINES_ABOVE = 1000, 300
 _PLAIN_KEYS = frozenset(Fields.__struct_encode_fields__)
 
 
@@ -57,10 +58,14 @@ def layouts_for(sample: list[Any], options: Options, notes: list[str]) -> Sequen
     return presets.PRESETS[fitting[0]] if fitting else ()
 
 
-def of_table(rows: Iterator[tuple[int, list[str]]]) -> Items:
-    """Each row as a record, whose keys are the first row's names. A dot in a name goes a level down."""
+def of_table(rows: Iterator[tuple[int, list[str]]], paths: FieldPaths) -> Items:
+    """Each row as a record, whose keys are the header's names. A dot in a name goes a level down."""
     filled = ((line, row) for line, row in rows if any(row))
-    names = [name.strip().split(".") for name in next(filled, (0, []))[1]]
+    value = paths.log_return or paths.price or paths.bid
+    tops = ([name.strip() for name in row] for _, row in itertools.islice(filled, _LINES_ABOVE))
+    if (header := next((row for row in tops if value in row), None)) is None:
+        raise FileError(f"it has no column named {value!r}, which --feed or --fields asks for")
+    names = [name.split(".") for name in header]
     for line, row in filled:
         if any(row[len(names) :]):
             raise FileError(f"line {line} has more than the {len(names)} cells of the header")
@@ -71,19 +76,19 @@ def of_table(rows: Iterator[tuple[int, list[str]]]) -> Items:
                 if not isinstance(level.get(parent), dict):
                     level[parent] = {}
                 level = level[parent]
-            level[key] = cell.strip() or None
+            level[key] = None if numbers.is_missing(cell) and key != paths.asset else numbers.clean(cell)
         yield line, record
 
 
 def _cells(tick: Tick) -> dict[str, str]:
     low, high = tick.extremes or (math.nan, math.nan)
-    numbers = {
+    values = {
         "price" if tick.is_price else "return": tick.value,
         "high": high,
         "low": low,
         "realised_variance": tick.bar.realised_variance if tick.bar else math.nan,
     }
-    cells = {name: repr(number) for name, number in numbers.items()}
+    cells = {name: repr(number) for name, number in values.items()}
     return cells | {"time": "" if tick.time is None else to_text(tick.time), "asset": tick.asset}
 
 

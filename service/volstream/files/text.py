@@ -150,7 +150,8 @@ def rows(head: bytes, file: IO[bytes], options: Options, notes: list[str]) -> Ro
     if not encoding.startswith("utf-8"):
         notes.append(f"{encoding} (guessed; see --encoding)" if guessed else encoding)
     start = head[:4096].decode(encoding, "replace").lstrip("\ufeff \t\r\n")
-    is_json = bool(re.match(r'\{\s*"|\[\s*[\[{"\d-]', start))
+    # JSON under a comment or a code fence is still JSON, so that the message names that line.
+    is_json = bool(re.match(r'((#|//|```).*\n)*\{\s*"|\[\s*[\[{"\d-]', start))
     if re.match(r"<(!doctype|html|\?xml)", start, re.IGNORECASE):
         raise FileError("it is a web page or XML, not a table; did the download fail?")
     lines = _lines(
