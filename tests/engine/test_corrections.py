@@ -54,7 +54,7 @@ def codes(stream):
 
 
 def mangled(clean, rng, mishaps):
-    """Some ticks come late, some twice, and some first with a wrong price. The last version of each is right."""
+    """Some ticks come late, some twice, and some first with a wrong price. The last of each is right."""
     events = [(float(k), tick) for k, tick in enumerate(clean)]
     for k in rng.sample(range(len(clean)), min(mishaps, len(clean))):
         kind, later = rng.choice(["late", "twice", "wrong"]), k + rng.choice([0.5, 1.5, 3.5, 40.5, 300.5])

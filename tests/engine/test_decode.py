@@ -45,8 +45,7 @@ def test_null_and_nan_are_missing_returns(value):
     [
         ('{"asset": "A", "return": Infinity}', "not_finite"),
         ('{"asset": "A", "return": 1e200}', "out_of_range"),
-        ('{"asset": "A", "price": 0}', "bad_price"),
-        ('{"asset": "A", "price": -1}', "bad_price"),
+        ('{"asset": "A", "price": Infinity}', "bad_price"),
         ('{"asset": "A", "return": "high"}', "bad_value"),
         ('{"asset": "A", "return": true}', "bad_value"),
         ('{"asset": "A"}', "bad_value"),

@@ -53,6 +53,10 @@ class Refusal(Exception):
         super().__init__(detail)
         self.reason, self.detail = reason, detail
 
+    def as_tick(self, asset: str) -> Tick:
+        """The mark by which the engine learns that a decoder refused one of this asset's ticks."""
+        return Tick(asset, None, 0.0, False, 0, refused=self.reason)
+
 
 REASONS = (
     "malformed",

@@ -104,10 +104,15 @@ def _keyed_asset(record: Record) -> str:
 class _Decoding:
     """What some records have come to so far. It reads any record, and says what is wrong with it."""
 
-    def __init__(self, feed: Feed, passed: list[PassedOver]) -> None:
+    def __init__(self, feed: Feed, passed: list[PassedOver], marks_refusals: bool) -> None:
         self.ticks: list[Tick] = []
         self.rejections: list[Rejection] = []
-        self._feed, self._passed = feed, passed
+        self._feed, self._passed, self._marks_refusals = feed, passed, marks_refusals
+
+    def _mark(self, record: Record, refusal: Refusal, asset: Any = None) -> None:
+        """Tell the engine of a refusal, in its place among the ticks."""
+        if self._marks_refusals and (name := str(asset or (record.key or b"").decode(errors="replace"))):
+            self.ticks.append(refusal.as_tick(name))
 
     def add(self, record: Record, value: bytes) -> None:
         """`value` is the record's own."""
@@ -120,6 +125,7 @@ class _Decoding:
                 value = self._feed.registry.to_json(value)
             self._add_json(record, value)
         except Refusal as refusal:
+            self._mark(record, refusal)
             self.rejections.append(reject(record, refusal))
 
     def _add_batch(self, record: Record, encoded: bytes) -> bool:
@@ -133,6 +139,7 @@ class _Decoding:
                 asset = message.asset or _keyed_asset(record)
                 self.ticks.append(protobuf.to_tick(message, asset, arrival, record))
             except Refusal as refusal:
+                self._mark(record, refusal, message.asset)
                 payload = TickBatch(ticks=[message]).SerializeToString()
                 self.rejections.append(reject(record, refusal, payload))
         for value in batch.records:
@@ -153,6 +160,7 @@ class _Decoding:
             try:
                 refusals = self._add_item(record, item)
             except Refusal as refusal:
+                self._mark(record, refusal, item.get("asset") if isinstance(item, dict) else None)
                 refusals = [refusal]
             except RecursionError:
                 refusals = [Refusal("malformed", "its lists are nested too deeply")]
@@ -190,6 +198,7 @@ class _Decoding:
             except Unfinished:
                 self._passed.append(PassedOver(record.offset, "unfinished", "the bar is still open"))
             except Refusal as refusal:
+                self._mark(record, refusal, row.get("asset"))
                 refusals.append(refusal.with_traceback(None))
         return refusals
 
@@ -220,13 +229,18 @@ def _as_json(item: Any) -> bytes:
 
 
 def decode(
-    records: Iterable[Record], feed: Feed = _PLAIN, passed: list[PassedOver] | None = None
+    records: Iterable[Record],
+    feed: Feed = _PLAIN,
+    passed: list[PassedOver] | None = None,
+    *,
+    marks_refusals: bool = False,
 ) -> tuple[list[Tick], list[Rejection]]:
     """Gives the records' ticks in order, and whatever could not be made a tick. It never raises.
 
     `passed` receives what is no tick and no fault either. The feed's registry must have learned the schemas.
+    With `marks_refusals`, the ticks also hold a mark for each rejection whose asset is known.
     """
-    decoding = _Decoding(feed, [] if passed is None else passed)
+    decoding = _Decoding(feed, [] if passed is None else passed, marks_refusals)
     ticks, largest = decoding.ticks, limits.MESSAGE_BYTES
     shortcuts = [(layout.parse, layout.to_tick) for layout in feed.layouts if layout.parse]
     if not feed.layouts:

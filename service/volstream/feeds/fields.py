@@ -137,9 +137,8 @@ def add_extras(
         tick.extremes = low, high
         if low > 0:
             log_range = math.log(high) - math.log(low)
-    variance = 0.0 if realised_variance is None or math.isnan(realised_variance) else realised_variance
-    if not 0 <= variance <= largest:
-        raise Refusal("bad_value", f"a realised variance must be from 0 to {largest:g}, not {variance:g}")
+    # An impossible measure costs the tick only that measure.
+    variance = realised_variance if realised_variance and 0 < realised_variance < largest**2 else 0.0
     log_range = log_range if log_range > 0 else 0.0
     tick.bar, tick.regressors = Bar(log_range, variance) if log_range or variance else None, own or None
 

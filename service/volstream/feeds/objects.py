@@ -54,15 +54,19 @@ def to_message(given: TickLike) -> ticks_pb2.Tick:
 
 
 def to_ticks(items: Iterable[TickLike], arrival: int) -> tuple[list[Tick], list[Refusal]]:
-    """What a daemon would make of these, had a client sent them at the time `arrival`, in nanoseconds."""
+    """What a daemon would make of these, had a client sent them at the time `arrival`, in nanoseconds.
+
+    The ticks hold a mark for each refusal.
+    """
     ticks, refusals = [], []
     for given in items:
+        found = given if isinstance(given, ticks_pb2.Tick) else _fields_of(given)
         try:
-            if isinstance(given, ticks_pb2.Tick):
-                ticks.append(protobuf.to_tick(given, given.asset, arrival))
+            if isinstance(found, ticks_pb2.Tick):
+                ticks.append(protobuf.to_tick(found, found.asset, arrival))
             else:
-                found = _fields_of(given)
                 ticks.append(fields.to_tick(found, found.asset or "", arrival))
         except Refusal as refusal:
+            ticks.append(refusal.as_tick(found.asset or ""))
             refusals.append(refusal)
     return ticks, refusals

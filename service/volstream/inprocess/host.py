@@ -14,7 +14,7 @@ from volstream.cluster.partitions import Partitions
 from volstream.cluster.router import Router
 from volstream.embedded.sqlite import LogRecord
 from volstream.engine.engine import Engine, Outcome
-from volstream.engine.inputs import Command, Refusal, Tick
+from volstream.engine.inputs import Command, Tick
 from volstream.feeds.decode import PassedOver, decode
 from volstream.feeds.feed import Feed
 from volstream.inprocess.refits import OwnRefits
@@ -116,21 +116,25 @@ class Host:
             for command in self.engine.overdue_bars(now):
                 self._announce(self.engine.execute(command))
 
-    def apply(self, ticks: list[Tick], now: float) -> tuple[Outcome, list[Refusal]]:
-        """Apply ticks, and announce them. Refits are left for `refits.consider`."""
+    def apply(self, ticks: list[Tick], now: float) -> tuple[Outcome, int, list[str]]:
+        """Apply ticks, and announce them. Refits are left for `refits.consider`.
+
+        It also gives how many were accepted, and the reason for each that the engine refused.
+        """
         outcome = self.engine.apply(ticks, now)
         self._announce(outcome)
-        return outcome, [refusal for _, refusal in outcome.refused]
+        accepted = len([tick for tick in ticks if not tick.refused]) - len(outcome.refused)
+        return outcome, accepted, [refusal.reason for _, refusal in outcome.refused + outcome.set_aside]
 
     async def publish(self, batch: bytes) -> tuple[int, dict[str, int], int]:
         """Apply an encoded TickBatch. Gives the ticks accepted, rejected by reason, and passed over."""
         now = time.time()
         passed: list[PassedOver] = []
-        ticks, rejections = decode([LogRecord(0, int(now * 1000), batch)], self.feed, passed)
-        outcome, refusals = self.apply(ticks, now)
+        record = LogRecord(0, int(now * 1000), batch)
+        ticks, rejections = decode([record], self.feed, passed, marks_refusals=True)
+        outcome, accepted, reasons = self.apply(ticks, now)
         self.refits.consider(outcome)
-        reasons = [rejection.reason for rejection in rejections] + [refusal.reason for refusal in refusals]
-        return len(ticks) - len(refusals), Counter(reasons), len(passed)
+        return accepted, Counter([rejection.reason for rejection in rejections] + reasons), len(passed)
 
     async def save_basket(self, name: str, basket: Basket | None) -> None:
         """None deletes."""

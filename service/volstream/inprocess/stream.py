@@ -123,7 +123,8 @@ class Stream(Methods):
                 values = feed.registry.unframe(values) if feed.registry else values
             except (Failure, ValueError) as error:
                 raise StreamError("Publish", error) from None
-            ticks, rejections = decode([Loose(0, value, milliseconds) for value in values], feed, passed)
+            records = [Loose(0, value, milliseconds) for value in values]
+            ticks, rejections = decode(records, feed, passed, marks_refusals=True)
             reasons = [rejection.reason for rejection in rejections]
             receipt.passed_over += len(passed)
         for reason in reasons:
@@ -137,11 +138,11 @@ class Stream(Methods):
             with self._lock:
                 now = self._begin("Publish")
                 checked = self._to_ticks(kind, part, now, receipt)
-                outcome, refused = self._host.apply(checked, now)
+                outcome, accepted, reasons = self._host.apply(checked, now)
                 whole.touched += outcome.touched
-                receipt.accepted += len(checked) - len(refused)
-                for refusal in refused:
-                    receipt.rejected[refusal.reason] += 1
+                receipt.accepted += accepted
+                for reason in reasons:
+                    receipt.rejected[reason] += 1
                 self._wake_watchers()
         with self._lock:  # only now, so that a backlog is fitted once and whole
             self._host.refits.consider(whole)

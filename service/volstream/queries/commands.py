@@ -12,9 +12,9 @@ from volstream.engine.engine import compile_kernels
 from volstream.engine.inputs import Amend, Delete, Reset, SetParameters
 from volstream.engine.rules import as_special_case
 from volstream.errors import NotFound, Unavailable, WrongState
-from volstream.feeds.times import to_text
 from volstream.feeds.feed import Feed
 from volstream.feeds.registry import Registry, schema_id
+from volstream.feeds.times import to_text
 from volstream.queries.context import Context
 from volstream.queries.forwarding import at_owner
 from volstream.store.shard import Shard

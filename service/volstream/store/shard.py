@@ -206,8 +206,10 @@ class Shard:
     def _apply(self, records: Sequence[Record]) -> Batch:
         started = time.perf_counter()
         passed: list[PassedOver] = []
-        ticks, rejections = decode(records, self.feed, passed)
+        ticks, rejections = decode(records, self.feed, passed, marks_refusals=True)
         outcome = self.engine.apply(ticks, time.time())
+        if rejections:
+            ticks = [tick for tick in ticks if not tick.refused]
         rejections += [reject_tick(tick, refusal) for tick, refusal in outcome.refused + outcome.set_aside]
         self.position, self.last_record = records[-1].offset + 1, Mark.of(records[-1])
         self._unsaved_ticks += len(ticks)
