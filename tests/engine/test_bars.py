@@ -14,7 +14,7 @@ from tests.support.data import shared
 from tests.support.processes import eventually
 from tests.support.ticks import DAY, START, fingerprint
 from volstream.engine.engine import Engine
-from volstream.engine.inputs import Tick
+from volstream.engine.inputs import ServeBars, Tick
 from volstream.settings import Settings
 
 SECOND = 10**9
@@ -32,6 +32,16 @@ def trades(count, gap=1.0, bounce=0.0, seed=0, asset="A", start=START):
 
 def as_ticks(given):
     return [Tick(one["asset"], one["time"], one["price"], True, 2**62) for one in given]
+
+
+def made_bars(given, **chosen):
+    engine = Engine(Settings(corrections=True, **chosen))  # which keeps the bars as they were made
+    assert not engine.apply(as_ticks(given), 0.0).refused
+    engine.execute(ServeBars("A", 2**62))
+    kept = engine.assets["A"].kept
+    while kept.widen_tail():
+        pass
+    return kept.tail
 
 
 def sampled(ticks, **chosen):
@@ -67,19 +77,16 @@ def test_the_closes_are_those_of_pandas(name, bar):
 )
 def test_the_realised_variance_is_that_of_the_true_price_despite_a_bounce(gap, bounce, error):
     """Plain sums of squares would be 1, 9, 51 and 3 times the truth. Twelve trades give little to average."""
-    engine = Engine(Settings(bar="1m"))
-    engine.apply(as_ticks(trades(int(400 * 60 / gap), gap, bounce)), 0.0)
-    variances = engine.assets["A"].history()["realised_variance"]
-    assert variances[variances > 0].mean() == pytest.approx(60 / gap * 1e-8, rel=error)
+    bars = made_bars(trades(int(400 * 60 / gap), gap, bounce), bar="1m")
+    variances = [tick.bar.realised_variance for tick in bars]
+    assert np.mean(variances) == pytest.approx(60 / gap * 1e-8, rel=error)
 
 
 def test_trades_that_share_a_time_all_count_and_the_last_closes():
-    engine = Engine(Settings(bar="1s", lateness="0s"))
-    ticks = [(0, 100), (1000, 101), (1000, 108), (1000, 102), (2000, 90), (2000, 99), (3000, 1)]
-    assert not engine.apply([Tick("A", t * 10**6, p, True, 2**62) for t, p in ticks], 0.0).refused
-    points = engine.assets["A"].history()
-    assert points["return"][1:] == pytest.approx(np.log([102 / 100, 99 / 102]))
-    assert points["range"][1:] == pytest.approx(np.log([108 / 101, 99 / 90]))
+    prices = [(0, 100), (1000, 101), (1000, 108), (1000, 102), (2000, 90), (2000, 99)]
+    bars = made_bars([{"asset": "A", "time": t * 10**6, "price": p} for t, p in prices], bar="1s")
+    assert [tick.value for tick in bars] == [100, 102, 99]
+    assert [tick.bar.range for tick in bars] == pytest.approx(np.log([1, 108 / 101, 99 / 90]))
 
 
 def test_a_bounce_is_warned_of_without_bars_and_harmless_with_them():

@@ -116,7 +116,14 @@ def filter_series(
     return run_filter(model, params, returns, key, design)[1]
 
 
-def log_likelihood(model: Model, params: Params, returns: Floats, key: int, design: Floats | None) -> float:
+def log_likelihood(
+    model: Model,
+    params: Params,
+    returns: Floats,
+    key: int,
+    design: Floats | None,
+    measure_weight: float = 1.0,
+) -> float:
     """By the filter. In a model with a measure, it is that of the returns and the log measures together."""
     estimates = filter_series(model, params, returns, key, design)
-    return float(np.nansum(estimates["log_score"]) + estimates["measure_score"].sum())
+    return float(np.nansum(estimates["log_score"]) + measure_weight * estimates["measure_score"].sum())

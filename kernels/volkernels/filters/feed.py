@@ -50,7 +50,6 @@ TICK = np.dtype(
         ("next_time", "<i8"),  # a guess
         ("log_measure", "<f8"),  # as a multiple of `seasonal` squared; NaN if there is none to use
         ("measure_fate", "<i8"),
-        ("measure_is_range", "<i8"),
     ]
 )
 
@@ -148,7 +147,7 @@ def _prepare_measure(feed: Record, clock: Record, arrival: Record, tick: Record)
         )
         if tick.measure_fate == measures.USED:
             tick.log_measure -= 2 * math.log(tick.seasonal)
-            tick.measure_is_range = measures.uses_range(feed)
+            tick.log_measure += measures.drift(feed, tick.log_measure, abs(tick.used))
 
 
 @kernel

@@ -17,27 +17,24 @@ FIELDS = [
     ("measure_share", "<f8"),  # and those whose measure was used
     ("last_measure", "<f8"),
     ("usual_excess", "<f8"),  # the mean log of a measure over the squared size of recent returns
+    ("ratio", "<f8"),  # the recent mean of |return| over the root of its measure, and its mean at first
+    ("first_ratio", "<f8"),
     ("measures_used", "<i8"),
     ("measures_skipped", "<i8"),
 ]
 NONE_DUE, USED, MISSING, STALE, IMPOSSIBLE, AFTER_BREAK = range(6)
 FATES = ("", "used", "missing", "stale", "impossible", "after_break")
 _MEMORY, _EXCESS_MEMORY, _USUAL = 100, 20, 0.2
+_RATIO_MEMORY, _FIRST_RATIOS, _LARGEST_RATIO = 150, 1000, 3.0
 _LARGEST_SURPRISE = 7.0
 """In logs of variance: a factor of 33 on the volatility."""
-
-
-@kernel
-def uses_range(feed: Record) -> bool:
-    """Whether the feed's measure is its range."""
-    return bool(feed.variance_share <= 0.5)
 
 
 @kernel
 def _chosen(feed: Record, log_range: float, variance: float, gain: float) -> float:
     has_variance = 0 < variance < math.inf
     feed.variance_share += (has_variance - feed.variance_share) * gain
-    if not uses_range(feed):
+    if feed.variance_share > 0.5:
         return variance if has_variance else 0.0
     return RANGE_TO_VARIANCE * log_range * log_range if 0 < log_range < 1e100 else 0.0
 
@@ -76,6 +73,22 @@ def judge(
     feed.measures_used += fate == USED
     feed.measures_skipped += fate > USED
     return math.log(measure) if fate == USED else math.nan, fate
+
+
+@kernel
+def drift(feed: Record, log_measure: float, size: float) -> float:
+    """What to add to a used log measure. `size` is that of its return, which counts from the next tick on.
+
+    The share of the variance that a measure sees wanders over the years, as trading hours and news move.
+    """
+    found = 2 * math.log(feed.ratio / feed.first_ratio) if feed.measures_used > _RATIO_MEMORY else 0.0
+    ratio = max(size * math.exp(-0.5 * log_measure), 1e-100)
+    if feed.measures_used > _EXCESS_MEMORY:
+        ratio = min(ratio, _LARGEST_RATIO * feed.ratio)
+    feed.ratio += (ratio - feed.ratio) / min(feed.measures_used, _RATIO_MEMORY)
+    if feed.measures_used <= _FIRST_RATIOS:
+        feed.first_ratio += (ratio - feed.first_ratio) / feed.measures_used
+    return found
 
 
 @kernel

@@ -139,10 +139,11 @@ def _weigh(
 @inline
 def _weigh_measure(state: Record, constants: Floats, log_measure: float, z: float, work: Singles) -> None:
     """`log_measure` is in the units of z."""
-    value, rate, link = f32(log_measure - constants[0]), f32(constants[1]), f32(constants[2])
+    value = f32(log_measure - constants[0])
+    law = measure.Law(f32(constants[1]), f32(constants[2]), f32(constants[3]))
     posterior, origin, spacing = work[0], f32(state.origin), f32(state.spacing)
     for j in range(state.size):
-        posterior[j] += measure.log_density(value, z, origin + spacing * f32(np.int32(j)), rate, link)
+        posterior[j] += measure.log_density(value, z, origin + spacing * f32(np.int32(j)), law)
 
 
 @kernel

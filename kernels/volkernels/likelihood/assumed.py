@@ -47,19 +47,19 @@ class _Measures(NamedTuple):
 
     values: Singles
     seen: Singles
-    rates: Singles
-    links: Singles
+    laws: Singles
+    """A row for each field of a `measure.Law`."""
+    return_scores: Singles
+    """Receives the score of the return alone, wherever a measure is seen."""
 
 
 def _measures(model: Model, sets: Sequence[Params], series: Series, scales: Floats) -> _Measures:
     if not model.has_measure:
-        return _Measures(np.zeros((0, LANES), np.float32), *np.zeros((3, 0), np.float32))
-    (logs, seen), (offsets, rates, links) = (
-        series.measures(model),
-        np.array(list(map(measure.constants, sets))).T,
-    )
-    values = logs[:, None] - offsets - 2 * np.log(scales)
-    return _Measures(*(np.ascontiguousarray(one, np.float32) for one in (values, seen, rates, links)))
+        none = np.zeros((0, LANES), np.float32)
+        return _Measures(none, np.zeros(0, np.float32), none, none)
+    (logs, seen), constants = series.measures(model), np.array(list(map(measure.constants, sets))).T
+    values = np.ascontiguousarray(logs[:, None] - constants[0] - 2 * np.log(scales), np.float32)
+    return _Measures(values, seen, np.ascontiguousarray(constants[1:], np.float32), np.zeros_like(values))
 
 
 @inline
@@ -93,13 +93,16 @@ def _evaluate(prototype: Equations, table: Singles, z: Singles, observed: bool, 
 
 
 @inline
-def _add_measure(z: Singles, values: Singles, rates: Singles, links: Singles, nodes: Singles) -> None:
+def _add_measure(z: Singles, values: Singles, laws: Singles, nodes: Singles) -> None:
     """Add a measure's log density to each node's."""
+    rates, sizes, signs = laws[0], laws[1], laws[2]
     for k in range(_COUNT):
         at = nodes[k * LANES :]
         for lane in range(len(z)):
             h = at[_H * _COUNT * LANES + lane]
-            density = measure.log_density(values[lane], z[lane], h, rates[lane], links[lane])
+            density = measure.log_density(
+                values[lane], z[lane], h, measure.Law(rates[lane], sizes[lane], signs[lane])
+            )
             at[_WEIGHT * _COUNT * LANES + lane] += density
 
 
@@ -235,12 +238,13 @@ def _filter(
         _place_nodes(size, z.shape[1], work)
         _evaluate(prototype, table, z[t], observed, work[_NODES_ROW])
         if len(measures.seen) and measures.seen[t] > ZERO:
-            _add_measure(z[t], measures.values[t], measures.rates, measures.links, work[_NODES_ROW])
+            _average(work[_NODES_ROW], work[_MOMENTS], measures.return_scores[t])
+            _add_measure(z[t], measures.values[t], measures.laws, work[_NODES_ROW])
         _average(work[_NODES_ROW], work[_MOMENTS], scores[t])
         _step(size, matrices[_TRANSITION], matrices[_NOISE if observed else _IDLE_NOISE], work)
 
 
-def _run(model: Model, sets: Sequence[Params], series: Series) -> Singles:
+def _run(model: Model, sets: Sequence[Params], series: Series, measure_weight: float) -> Singles:
     rows, dynamics = zip(*map(model.prepare, sets), strict=True)
     size, lanes = model.dimension, np.minimum(np.arange(LANES), len(sets) - 1)  # spare lanes repeat the last
     matrices = np.zeros((len(sets), 5, size, size))
@@ -270,13 +274,21 @@ def _run(model: Model, sets: Sequence[Params], series: Series) -> Singles:
         scores,
         np.zeros((_WORK_ROWS, LANES * max(_NODE_BLOCKS * _COUNT, _MOMENT_ROWS, size * size)), np.float32),
     )
-    scores -= np.log(scales).astype(np.float32)
     if model.has_measure:
-        scores += measures.seen[:, None] * np.log(measures.rates)
+        rows_seen, of_returns = measures.seen > 0, measures.return_scores[measures.seen > 0]
+        of_measures = scores[rows_seen] - of_returns + np.log(measures.laws[0])
+        scores[rows_seen] = of_returns + measure_weight * of_measures
+    scores -= np.log(scales).astype(np.float32)
     return scores[:, : len(sets)]
 
 
-def log_scores(model: Model, sets: Sequence[Params], series: Series) -> Floats:
-    """The log score of each observed return under each set of parameters, return by set."""
-    parts = [_run(model, sets[first : first + LANES], series) for first in range(0, len(sets), LANES)]
+def log_scores(model: Model, sets: Sequence[Params], series: Series, measure_weight: float = 1.0) -> Floats:
+    """The log score of each observed return under each set of parameters, return by set.
+
+    That of its measure, if the model has one, is added with this weight.
+    """
+    parts = [
+        _run(model, sets[first : first + LANES], series, measure_weight)
+        for first in range(0, len(sets), LANES)
+    ]
     return np.hstack(parts)[series.seen > 0].astype(float)

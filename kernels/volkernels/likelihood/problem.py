@@ -48,10 +48,10 @@ class Problem:
         self.z = np.clip(z, -LARGEST_Z, LARGEST_Z).astype(np.float32) * series.seen
         self.log_jacobian, self.measures = -log_scales, measure.NONE
         if model.has_measure:
-            (logs, seen), (offset, rate, link) = series.measures(model), measure.constants(params)
+            (logs, seen), (offset, *law) = series.measures(model), measure.constants(params)
             in_units = ((logs - offset - 2 * np.log(self.scales)) * seen).astype(np.float32)
-            self.measures = measure.Measures(in_units, seen, f32(rate), f32(link))
-            self.log_jacobian += float(seen.sum()) * math.log(rate)
+            self.measures = measure.Measures(in_units, seen, measure.Law(*map(f32, law)))
+            self.log_jacobian += float(seen.sum()) * math.log(law[0])
 
         # The rest describes a state with one element.
         self.initial_precision = float(equations.initial_sd()) ** -2

@@ -7,7 +7,9 @@
 No Hessian is taken by differences. Where the two likelihoods disagree, the caller must search in full.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,15 +46,15 @@ class Score(NamedTuple):
 class Scoring:
     """The search over one space, with or without its parameters' priors."""
 
-    def __init__(self, space: Space, *, with_prior: bool) -> None:
-        self._space, self._with_prior = space, with_prior
+    def __init__(self, space: Space, *, with_prior: bool, measure_weight: float = 1.0) -> None:
+        self._space, self._with_prior, self._measure_weight = space, with_prior, measure_weight
 
     def at(self, point: Floats) -> Score:
         """Its value is NaN or -inf where the filter breaks down."""
         space = self._space
         nudges = np.where(point + _NUDGE > space.upper, -1, 1) * np.minimum(_NUDGE, 0.1 * space.rough_errors)
         sets = [space.inner(one) for one in (point, *(point + np.diag(nudges)))]
-        scores = assumed.log_scores(space.model, sets, space.series)
+        scores = assumed.log_scores(space.model, sets, space.series, self._measure_weight)
         slopes = (scores[:, 1:] - scores[:, :1]) / nudges
         loglik, information = float(scores[:, 0].sum()), slopes.T @ slopes
         gradient = slopes.sum(axis=0) + 0.5 * nudges * np.diag(information)  # a one-sided difference's bias
@@ -97,24 +99,34 @@ class Scoring:
         """Whether a better estimate of the score's value bears the assumed-density filter out."""
         return abs(value - score.value) < _LARGEST_DISAGREEMENT * self._space.series.observations
 
+    def step_on(
+        self, objective: Callable[[Floats], float], score: Score, value: float
+    ) -> tuple[Floats, float]:
+        """A Newton step on another objective, which has this value at the score's point.
+
+        Gives the new point and the gain that it promises, which is NaN if the objective is not finite.
+        """
+        point, curvatures = score.point, np.diag(score.information)
+        nudges = np.minimum(_DIFFERENCE / np.sqrt(curvatures + 1e-3), 0.1)
+        signed = np.where(point + nudges > self._space.upper, -nudges, nudges)
+        values = np.array([objective(one) for one in point + np.diag(signed)])
+        gradient = (values - value) / signed + 0.5 * signed * curvatures
+        if not np.isfinite(gradient).all():
+            return point, math.nan
+        step, gain = self.newton(score._replace(gradient=gradient))
+        return self._moved(point, step), gain
+
     def correct(self, surface: Surface, score: Score) -> Floats | None:
         """The peak of the Monte Carlo likelihood, or None if a few steps from this score do not reach it."""
-        space, point = self._space, score.point
-        nudges = np.minimum(_DIFFERENCE / np.sqrt(np.diag(score.information) + 1e-3), 0.1)
+        point, objective = score.point, functools.partial(surface.objective, refit=False)
         for attempt in range(_MOST_NEWTON_STEPS):
             surface.centre_on(point)
-            value = surface.objective(point, refit=False)
+            value = objective(point)
             if not (math.isfinite(value) and (attempt or self.agrees(value, score))):
                 return None
-            signed = np.where(point + nudges > space.upper, -nudges, nudges)
-            values = np.array([surface.objective(one, refit=False) for one in point + np.diag(signed)])
-            gradient = (values - value) / signed + 0.5 * signed * np.diag(score.information)
-            if not np.isfinite(gradient).all():
-                return None
-            step, gain = self.newton(score._replace(point=point, gradient=gradient))
-            point = self._moved(point, step)
-            if gain < _NEWTON_GAIN:
-                return point
+            point, gain = self.step_on(objective, score._replace(point=point), value)
+            if not gain >= _NEWTON_GAIN:
+                return None if math.isnan(gain) else point
         return None
 
     def standard_errors(self, score: Score, point: Floats) -> Floats:

@@ -15,6 +15,12 @@ from volkernels.models.base import Model, Params
 _LARGEST_LOGLIK_ERROR, _TARGET_ERROR = 1.0, 0.2
 _TOLERATED_LOSS = 10.0
 """The priors may cost a fit this much log-likelihood against the parameters in force."""
+_MEASURE_WEIGHT = 0.05
+"""Of the measures' log-likelihood, beside that of the returns.
+
+A measure says far more about h than a return, and has quirks of its own. At full weight the parameters would
+be those that forecast the measure best, and what is served is the return.
+"""
 
 
 def _check_loss(loss: float) -> None:
@@ -36,7 +42,7 @@ class Update:
         self._fixed = {name: params[name] for name in pinned}
         self._space = Space(model, returns, self._fixed, None if design is None else design[:-1])
         self.observations = self._space.series.observations
-        self._scoring = Scoring(self._space, with_prior=True)
+        self._scoring = Scoring(self._space, with_prior=True, measure_weight=_MEASURE_WEIGHT)
         with np.errstate(all="ignore"):
             self._in_force = self._scoring.at(self._space.point(params))
 
@@ -50,7 +56,8 @@ class Update:
         """Raises CannotFit, with the reason, unless the result passes every check."""
         with np.errstate(all="ignore"):  # a search passes through absurd values, and is told so by the result
             peak = self._scoring.climb(self._in_force)
-            found = None if peak is None else self._from_peak(peak, key)
+            finish = self._by_filter if self._model.has_measure else self._from_peak
+            found = None if peak is None else finish(peak, key)
         return found or self.search_in_full(key)
 
     def _from_peak(self, peak: Score, key: int) -> Maximum | None:
@@ -64,6 +71,27 @@ class Update:
         _check_loss(self._in_force.loglik - peak.loglik)
         errors = space.standard_errors(point, self._scoring.standard_errors(peak, point))
         return Maximum(space.params(point), errors, loglik, error, converged=True)
+
+    def _by_filter(self, peak: Score, key: int) -> Maximum | None:
+        """Only the particle filter's likelihood tells the returns' part from the measures'."""
+        space, point = self._space, peak.point
+
+        def loglik(params: Params, run: int = 0, weight: float = _MEASURE_WEIGHT) -> float:
+            return log_likelihood(self._model, params, self._returns, key ^ run, self._design, weight)
+
+        def objective(point: Floats) -> float:
+            return loglik(space.params(point)) + space.log_prior(point)[0]
+
+        value = objective(point)
+        moved, _ = self._scoring.step_on(objective, peak, value)
+        point = moved if objective(moved) > value else point
+        params = space.params(point)
+        one, other = loglik(params, 1, 1.0), loglik(params, 2, 1.0)
+        if not abs(one - other) < _LARGEST_LOGLIK_ERROR:
+            return None
+        _check_loss(self._in_force.loglik - peak.loglik)
+        errors = space.standard_errors(point, self._scoring.standard_errors(peak, point))
+        return Maximum(params, errors, (one + other) / 2, abs(one - other) / 2, converged=True)
 
     def search_in_full(self, key: int) -> Maximum:
         """Without the assumed-density filter, which jumps and thin-tailed errors in a crash can mislead."""

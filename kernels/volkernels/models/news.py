@@ -74,21 +74,25 @@ _FAST = (
 )
 # A measure shows what moves h besides news, and resolves more of it.
 _SLOW_MEASURED = (
-    replace(_SLOW[0], typical=0.995, prior_sd=0.5),
-    replace(_SLOW[1], typical=0.07, prior_sd=0.5),
-    replace(_SLOW[2], typical=-0.4, prior_sd=0.5),
-    replace(_SLOW[3], typical=0.04, prior_sd=1.0),
+    replace(_SLOW[0], typical=0.992),
+    replace(_SLOW[1], typical=0.08, prior_sd=0.2),
+    replace(_SLOW[2], typical=-0.68),
+    replace(_SLOW[3], typical=0.04, prior_sd=0.5),
 )
 _FAST_MEASURED = (
-    replace(_FAST[0], typical=0.8, prior_sd=0.5),
-    replace(_FAST[1], typical=0.22, prior_sd=0.5),
-    replace(_FAST[2], typical=-0.4, prior_sd=0.5),
-    replace(_FAST[3], typical=0.1, prior_sd=1.0),
+    replace(_FAST[0], typical=0.85, prior_sd=0.12),
+    replace(_FAST[1], typical=0.146, prior_sd=0.2),
+    replace(_FAST[2], typical=-0.55),
+    replace(_FAST[3], typical=0.045, prior_sd=0.5),
 )
 _ALONE = (PHI, replace(SIGMA_V, typical=0.1), _LEVERAGE, IMPACT)
 _OF_ERRORS = {
     "nu": replace(NU, typical=5.5, prior_sd=0.5),
     "skew": replace(SKEW, typical=-0.035, prior_sd=0.025),
+}
+_OF_ERRORS_MEASURED = _OF_ERRORS | {
+    "nu": replace(NU, typical=8.5, prior_sd=0.5),
+    "skew": replace(SKEW, typical=-0.05, prior_sd=0.06),
 }
 
 
@@ -219,7 +223,7 @@ def news(name: str, factors: int, errors: Errors, regressors: Regressors) -> Mod
     """The model with one or two factors, and this law of errors."""
     two = (_SLOW_MEASURED, _FAST_MEASURED) if regressors.has_measure else (_SLOW, _FAST)
     groups: tuple[tuple[Parameter, ...], ...] = (_ALONE,) if factors == 1 else two
-    observation = Scaled(errors)
+    observation, of_errors = Scaled(errors), _OF_ERRORS_MEASURED if regressors.has_measure else _OF_ERRORS
 
     def prepare(params: Params) -> tuple[Floats, Dynamics]:
         rows = [[0.0] * 5] * (2 - factors)  # a lone factor stands second, beside a first that is 0
@@ -244,7 +248,7 @@ def news(name: str, factors: int, errors: Errors, regressors: Regressors) -> Mod
         SIGMA,
         *(parameter for group in groups for parameter in group),
         FEEDBACK,
-        *(_OF_ERRORS[parameter.name] for parameter in errors.parameters),
+        *(of_errors[parameter.name] for parameter in errors.parameters),
         *regressors.parameters,
     )
     equations = News(observation.compiled)

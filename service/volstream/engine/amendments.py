@@ -6,7 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from volstream.engine.assets import Asset
-from volstream.engine.inputs import BAR_FIELDS, Amend
+from volstream.engine.inputs import Amend
 
 
 def place_of(asset: Asset, time: int) -> int | None:
@@ -35,8 +35,7 @@ def apply(asset: Asset, command: Amend) -> bool:
             else:
                 asset.last_price /= math.exp(returns[0])
         returns[0] = math.nan
-        for name in BAR_FIELDS:
-            points[name][0] = 0
+        points["measure"][0] = 0
     points["used"][changed] = returns[changed]
     points["log_score"][changed] = points["pit"][changed] = math.nan
     asset.cut_history(first)

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from volkernels.arrays import Floats, Ints, Records
-from volkernels.filters.measures import USED
 from volkernels.jit import FixedTypes, kernel
 from volkernels.models.base import Model
 from volstream.engine.chunks import CHUNK_TICKS, pack, unpack
-from volstream.engine.inputs import BAR_FIELDS
 
 _POINT = [
     ("time", "<i8"),
@@ -41,7 +39,7 @@ def carried_field(column: str) -> str:
 def extra_fields(model: Model) -> tuple[str, ...]:
     """The fields of the model's points, after those that all formats have had."""
     jumps = ("jump_probability",) if model.has_jumps else ()
-    return (*jumps, *map(carried_field, model.regressors.carried), "log_size", *BAR_FIELDS)
+    return (*jumps, *map(carried_field, model.regressors.carried), "log_size", "measure")
 
 
 @functools.cache
@@ -71,6 +69,9 @@ def _fill(arrivals: Records, ticks: Records, estimates: Records, rows: Records) 
             size * ticks[k].used,
         )
         row.log_size = round(np.log(size) * _SIZE_STEPS) / _SIZE_STEPS if size != 1 else 0.0
+        # The root of the measure as the feed's rules passed it on, like `used`; or 0.
+        root = size * np.exp(0.5 * ticks[k].log_measure)
+        row.measure = min(root, 3e38) if root > 0 else 0.0
         row.volatility, row.next_volatility = (
             min(estimate.volatility, 3e38),
             min(estimate.next_volatility, 3e38),
@@ -80,19 +81,6 @@ def _fill(arrivals: Records, ticks: Records, estimates: Records, rows: Records) 
         if estimate.low > 0:
             row.low = round(max(np.log(estimate.low / estimate.volatility), -30) / BAND_UNIT)
             row.high = round(min(np.log(estimate.high / estimate.volatility), 30) / BAND_UNIT)
-
-
-@kernel
-def _keep_used_measures(ticks: Records, rows: Records) -> None:
-    """Of a range and a realised variance, only the one that the feed's rules chose stays."""
-    for k in range(len(rows)):
-        row, tick = rows[k], ticks[k]
-        if tick.measure_fate != USED:
-            row.range = row.realised_variance = 0
-        elif tick.measure_is_range:
-            row.realised_variance = 0
-        else:
-            row.range = 0
 
 
 @kernel
@@ -123,7 +111,6 @@ class History:
         self._rings = np.zeros((0, CHUNK_TICKS, dtype.itemsize // 4), np.uint32)
         self._ends = np.zeros(0, np.int64)
         self._fill, self._append = FixedTypes(_fill), FixedTypes(_append)
-        self._keep_used_measures = FixedTypes(_keep_used_measures)
 
     def _words(self, rows: Records) -> Records:
         return rows.view(np.uint32).reshape(len(rows), self._rings.shape[2])
@@ -152,9 +139,6 @@ class History:
         """
         rows = np.empty(len(arrivals), self.dtype)
         self._fill.call(arrivals, ticks, estimates, rows)
-        for name in BAR_FIELDS:
-            rows[name] = arrivals[name]
-        self._keep_used_measures.call(ticks, rows)
         if model.has_jumps:
             rows["jump_probability"] = estimates["jump_probability"]
         if carried is not None:

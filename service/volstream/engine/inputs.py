@@ -10,7 +10,7 @@ from volstream.engine.verdicts import Suspect
 class Bar(Struct, frozen=True, array_like=True, gc=False):
     """What a tick's period showed beside its return. 0 means not known.
 
-    A field added here travels with the tick to the kernels, into the history and into snapshots.
+    A field added here travels with the tick to the kernels, and is kept with it for corrections.
     """
 
     range: float = 0.0

@@ -9,7 +9,6 @@ from volkernels.arrays import Floats, Records
 from volkernels.filters import feed, outliers
 from volkernels.filters.bank import FilterBank, regress
 from volkernels.models.base import Model, Params
-from volkernels.models.measure import RANGE_TO_VARIANCE
 from volstream.engine import verdicts
 from volstream.engine.history import carried_field
 from volstream.engine.verdicts import Suspect
@@ -56,14 +55,9 @@ class Window:
             returns[:1] = np.nan
         design = regressors.design(np.append(self.points["time"], self.next_time), carried)
         if model.has_measure:
-            design = regressors.with_measures(design, self._log_measures() + 2 * np.log(factors / sizes))
+            roots = np.where(self.points["measure"] > 0, self.points["measure"] * factors / sizes, np.nan)
+            design = regressors.with_measures(design, 2 * np.log(roots))
         return Series(returns, design, factors / sizes)
-
-    def _log_measures(self) -> Floats:
-        variances = (
-            self.points["realised_variance"] + RANGE_TO_VARIANCE * self.points["range"].astype(float) ** 2
-        )
-        return np.log(np.where((variances > 0) & (variances < np.inf), variances, np.nan))
 
     def ticks(self, model: Model, params: Params) -> Records:
         """The series as the filter takes it."""
