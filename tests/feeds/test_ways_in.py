@@ -126,3 +126,13 @@ def test_a_plain_daemon_and_the_publish_command(daemons, command, tmp_path):
 
     code, _, remarks = publish("oil", [*PRICES, -37])
     assert code == 0 and "warning: 1 of 41 ticks were lost: the commonest reason is bad_price" in remarks
+
+
+def test_with_corrections_history_goes_before_a_live_tick(daemons, command, tmp_path):
+    daemon = daemons("--no-refit", "--corrections")
+    daemon.client.publish([{"asset": "A", "time": end(40), "price": 93}])
+    (path := tmp_path / "bars").write_text(lines(RECORDS))
+    code, out, _ = command("publish", path, "--server", daemon.grpc)
+    assert (code, "40 accepted" in out) == (0, True)
+    returns = [value for _, value in history(daemon.client)[1:]]
+    np.testing.assert_allclose(returns, np.diff(np.log([*PRICES, 93])), rtol=1e-5)

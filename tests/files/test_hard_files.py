@@ -165,6 +165,7 @@ def test_the_exports():
     for options in ({}, {"skip_bad": True}):
         months = series("french_monthly", values="simple", percent=True, **options)[0]
         assert len(months.returns) == 1080 and moments(months)[-1] == np.datetime64("2016-06-01")
+    assert [len(one.returns) for one in series("french_monthly")] == [1080] * 4
     (index,) = series("tradingview_spx")
     assert moments(index)[0] == np.datetime64("1950-01-04T14:30")
     (euro,) = series("metatrader4_eurusd")

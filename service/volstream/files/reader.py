@@ -92,7 +92,7 @@ def _look_like_returns(values: Floats) -> bool | None:
     known = values[~np.isnan(values)]
     if len(known) and ((known < 0).mean() > 0.1 or (known == 0).mean() > 0.5):
         return True
-    return False if (known >= 0.5).any() else None
+    return False if len(known) and np.median(known) >= 0.5 else None
 
 
 def _kind(layout: Layout, cells: Cells, options: Options) -> str:
