@@ -50,6 +50,11 @@ def test_an_open_bar_counts_only_with_corrections():
     assert (seen(ticks), [one.reason for one in passed]) == ([("A", end(1), 11)], ["unfinished"])
     ticks, _, _ = decoded(records, feed="binance-kline", corrections=True)
     assert seen(ticks) == [("A", end(1), 10), ("A", end(1), 11)]
+    for usual in (False, True):
+        rules = [{"pattern": "A", "corrections": not usual}]
+        open_bars = [kline(asset, 1, 10, finished=False) for asset in "AB"]
+        ticks, _, _ = decoded(open_bars, feed="binance-kline", corrections=usual, assets=rules)
+        assert [tick.asset for tick in ticks] == ["B" if usual else "A"]
 
 
 def test_combined_streams_microseconds_and_lengths_of_bars():
@@ -102,11 +107,12 @@ def test_a_faulty_tick_is_rejected_and_spares_its_neighbours(change, reason):
 
 def test_quotes_and_realised_variance_in_plain_ticks():
     quote = {"asset": "A", "bid": "99", "ask": 101, "high": 102, "low": 98, "realised_variance": "1e-4"}
-    faulty = [quote | {"bid": 0}, quote | {"ask": None}, quote | {"realised_variance": -1}]
+    faulty = [quote | {"bid": 0}, quote | {"ask": None}]
     (tick,), rejections, _ = decoded([quote, *faulty])
     assert (tick.value, tick.extremes, tick.bar.realised_variance) == (100, (98, 102), 1e-4)
     assert tick.bar.range == pytest.approx(math.log(102 / 98))
-    assert [one.reason for one in rejections] == ["bad_price", "bad_price", "bad_value"]
+    assert [one.reason for one in rejections] == ["bad_price", "bad_price"]
+    assert decoded([quote | {"realised_variance": -1}])[0][0].bar.realised_variance == 0
 
 
 @pytest.mark.parametrize(

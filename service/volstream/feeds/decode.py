@@ -205,7 +205,11 @@ class _Decoding:
 
 def _is_plain(item: Any) -> bool:
     """Whether it has a plain tick's value, and no key that a plain tick could not have."""
-    return isinstance(item, dict) and item.keys() <= _PLAIN_KEYS and bool(item.keys() & {"return", "price"})
+    return (
+        isinstance(item, dict)
+        and item.keys() <= _PLAIN_KEYS
+        and bool(item.keys() & {"return", "price", "bid"})
+    )
 
 
 def _parse_json(value: bytes) -> Any:

@@ -1,11 +1,18 @@
 """All that the settings say about how to read records."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
 
 from volstream.feeds import presets
 from volstream.feeds.layout import Layout
 from volstream.feeds.registry import Registry
 from volstream.settings import FieldPaths, Settings
+
+
+def _has_corrections(settings: Settings, asset: str) -> bool:
+    own = next((rule.corrections for rule in settings.assets if fnmatchcase(asset, rule.pattern)), None)
+    return settings.corrections if own is None else own
 
 
 class Feed:
@@ -18,7 +25,7 @@ class Feed:
         self,
         layouts: Sequence[FieldPaths] = (),
         registry: Registry | None = None,
-        takes_unfinished: bool = False,
+        takes_unfinished: Callable[[str], bool] = lambda asset: False,
     ) -> None:
         bare = [Layout(given, "", takes_unfinished) for given in layouts]
         wrapped = [Layout(one, one.envelope + ".", takes_unfinished) for one in layouts if one.envelope]
@@ -28,4 +35,5 @@ class Feed:
     def of(settings: Settings) -> "Feed":
         """Raises a ValueError that names the setting at fault."""
         registry = Registry(settings) if settings.schema_registry else None
-        return Feed(presets.layouts(settings.feed, settings.fields), registry, settings.corrections)
+        corrects = functools.partial(_has_corrections, settings)
+        return Feed(presets.layouts(settings.feed, settings.fields), registry, corrects)

@@ -1,5 +1,6 @@
 """One layout of records: which of them are ticks, and where their fields are."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import msgspec
@@ -38,10 +39,10 @@ class Layout:
     Args:
         given: The paths.
         prefix: Goes before each of them.
-        takes_unfinished: Whether a bar that is still open is a tick.
+        takes_unfinished: Says whether an asset's bar is a tick while it is still open.
     """
 
-    def __init__(self, given: FieldPaths, prefix: str = "", takes_unfinished: bool = False) -> None:
+    def __init__(self, given: FieldPaths, prefix: str, takes_unfinished: Callable[[str], bool]) -> None:
         self._paths = {name: prefix + path for name in _USUAL_TYPES if (path := getattr(given, name))}
         self._conditions: dict[str, set[str]] = {}
         types = dict(_USUAL_TYPES)
@@ -53,10 +54,10 @@ class Layout:
             durations.nanoseconds(text, "a time") if text else 0
             for text in (given.time_shift, given.time_round_up)
         )
-        self._waits_for_finish = bool(given.finished) and not takes_unfinished
+        self._has_flag, self._takes_unfinished = bool(given.finished), takes_unfinished
         self._tree = Tree.of(self._paths)
         self.parse = structs.parser(self._tree, types)
-        is_adjusted = self._shift or self._step or self._waits_for_finish
+        is_adjusted = self._shift or self._step or self._has_flag
         self.to_tick = self._to_adjusted_tick if is_adjusted else fields.to_tick
 
     def rows(self, document: Any) -> list[Row]:
@@ -95,7 +96,7 @@ class Layout:
         return found
 
     def _to_adjusted_tick(self, given: Any, asset: str, arrival: int, source: Any = None) -> Tick:
-        if self._waits_for_finish and not given.finished:
+        if self._has_flag and not given.finished and not self._takes_unfinished(asset):
             raise Unfinished
         tick = fields.to_tick(given, asset, arrival, source)
         if tick.time is not None:

@@ -32,7 +32,7 @@ def _recognises(feed: Feed, item: Any) -> bool:
 
 def _fits(layouts: Sequence[FieldPaths], sample: list[Any]) -> bool:
     """Whether they make a tick of any record."""
-    feed = Feed(layouts, takes_unfinished=True)
+    feed = Feed(layouts, takes_unfinished=lambda asset: True)
     return any(decode([Loose(0, to_json(item))], feed)[0] for item in sample if _recognises(feed, item))
 
 
@@ -94,7 +94,7 @@ def _cells(tick: Tick) -> dict[str, str]:
 
 def rows(items: Items, layouts: Sequence[FieldPaths], options: Options, notes: list[str]) -> Rows:
     """A header, and a row for each tick. `notes` receives what was left out."""
-    feed, paths = Feed(layouts, takes_unfinished=options.corrections), layouts[0]
+    feed, paths = Feed(layouts, takes_unfinished=lambda asset: options.corrections), layouts[0]
     header = [name for name in ("time", "asset", "high", "low", "realised_variance") if getattr(paths, name)]
     header += ["return"] * bool(paths.log_return) + ["price"] * bool(paths.price or paths.bid)
     notes.append(MAPPED)
