@@ -1,7 +1,5 @@
 """Failures that a caller can act on. Each has the name of a gRPC status; a ValueError is INVALID_ARGUMENT."""
 
-import logging
-
 
 class Failure(Exception):
     """A failure whose message may be shown to the caller."""
@@ -35,13 +33,3 @@ class WrongState(Failure):
 
 class CannotStart(Exception):
     """The daemon stops with this message."""
-
-
-def status_of(method: str, error: Exception) -> tuple[str, str]:
-    """The status code's name, and what to tell the caller. An unforeseen error is logged, and not shown."""
-    if isinstance(error, Failure | ValueError):
-        return error.code if isinstance(error, Failure) else "INVALID_ARGUMENT", str(error)[:1000]
-    logging.getLogger("volstream").error(
-        "a call failed", exc_info=error, extra={"fields": {"method": method}}
-    )
-    return "INTERNAL", "internal error; the daemon's log has the details"

@@ -72,3 +72,12 @@ def test_convergence_checks_pass_a_stationary_chain_and_fail_a_drifting_one():
     assert convergence.r_hat(drifting) > 1.05 and convergence.geweke(drifting) > 5
     assert convergence.heidelberger_welch(drifting)[0] < 0.001
     assert convergence.cramer_von_mises_tail(0.46136) == pytest.approx(0.05, abs=1e-4)
+
+
+def test_two_factors_converge_with_the_default_settings():
+    truth = volstream.simulate(800, "sv2-skew-t-news", seed=3)
+    found = volstream.fit(truth.returns, "sv2-skew-t-news", "mcmc")
+    assert found.converged
+    assert all(
+        abs(draws.mean() - truth.params[name]) < 3 * draws.std() for name, draws in found.draws.items()
+    )

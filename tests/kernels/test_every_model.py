@@ -9,9 +9,12 @@ from scipy import stats
 import volstream
 from tests.support.stores import restored, saved_state
 from tests.support.ticks import DAY, START, engine_ticks, fingerprint, ticks_of
+from volkernels.filters.bank import log_likelihood
 from volkernels.models import MODEL_NAMES, get_model
+from volkernels.simd.counter import stream_key
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Adopt
+from volstream.offline.inputs import Observed
 from volstream.refit.jobs import RefitJob
 from volstream.settings import Settings
 
@@ -38,6 +41,8 @@ MODELS = {
     "sv-long-memory": {"phi": 0.0, "sigma_v": 0.6},
     "sv-t-news": {"rho": -0.5},
     "sv2-skew-t-news": {"rho": -0.5, "rho2": -0.3, "skew": -0.2},
+    "sv-t-leverage-measure": {"rho": -0.5, "measure_sign": -0.1},
+    "sv2-skew-t-news-measure": {},
     "sv-t+weekday+lag": {"var_friday": 0.6, "lag": 0.1},
 }
 # On SIZE returns `feedback` often ends on a boundary, where it has no standard error.
@@ -50,23 +55,35 @@ def days(size):
     return (START + DAY * np.arange(size)) * 10**9
 
 
-TIMES = days(SIZE)
-
-
 @functools.cache
 def simulated(model, size=SIZE):
     return volstream.simulate(size, model, MODELS[model], seed=2, times=days(size))
 
 
+def beside(model, rows=slice(None), size=SIZE):
+    """The keywords that go with these rows of the model's simulated returns."""
+    measures = simulated(model, size).realised_variance
+    return {"times": days(size)[rows], "realised_variance": None if measures is None else measures[rows]}
+
+
 @functools.cache
 def filtered(model):
-    return volstream.filter_volatility(simulated(model).returns, model, simulated(model).params, times=TIMES)
+    return volstream.filter_volatility(
+        simulated(model).returns, model, simulated(model).params, **beside(model)
+    )
+
+
+def by_filter(model, size=SIZE):
+    """The log-likelihood at the truth. With a measure it is more than the sum of the returns' scores."""
+    truth, chosen = simulated(model, size), get_model(model)
+    design = Observed.of(truth.returns, **beside(model, size=size)).design(chosen, 1)
+    return log_likelihood(chosen, truth.params, truth.returns, stream_key(0), design)
 
 
 def test_the_filter_agrees_with_the_likelihood(model):
     truth = simulated(model)
-    assert filtered(model).loglik == pytest.approx(
-        volstream.fit(truth.returns, model, fix=truth.params, times=TIMES).loglik, abs=0.1
+    assert by_filter(model) == pytest.approx(
+        volstream.fit(truth.returns, model, fix=truth.params, **beside(model)).loglik, abs=0.1
     )
 
 
@@ -84,10 +101,10 @@ def test_forecasts_of_its_own_data_are_calibrated(model):
 
 
 def test_known_parameters_are_recovered(model):
-    size = SIZE_FOR_FEEDBACK if "feedback" in get_model(model).names else SIZE
-    truth, times = simulated(model, size), days(size)
-    found = volstream.fit(truth.returns, model, times=times)
-    gain = found.loglik - volstream.filter_volatility(truth.returns, model, truth.params, times=times).loglik
+    size = SIZE_FOR_FEEDBACK if "feedback" in get_model(model).names and "measure" not in model else SIZE
+    truth = simulated(model, size)
+    found = volstream.fit(truth.returns, model, **beside(model, size=size))
+    gain = found.loglik - by_filter(model, size)
     # The likelihood ratio is the sharper test where a parameter is weakly identified.
     assert found.converged and 0 < gain < stats.chi2.ppf(0.99, len(found.stderr)) / 2
     assert found.stderr.keys() == truth.params.keys()
@@ -98,7 +115,7 @@ def test_known_parameters_are_recovered(model):
 
 def test_smoothing_beats_filtering(model):
     truth = simulated(model)
-    smoothed = volstream.smooth_volatility(truth.returns, model, truth.params, times=TIMES)
+    smoothed = volstream.smooth_volatility(truth.returns, model, truth.params, **beside(model))
     errors = [
         np.mean(np.log(result.volatility / truth.volatility) ** 2) for result in (smoothed, filtered(model))
     ]
@@ -108,7 +125,7 @@ def test_smoothing_beats_filtering(model):
 def test_the_forecast_is_one_distribution_and_simulation_agrees_with_it(model):
     truth, past = simulated(model), slice(0, 300)
     one, two = (
-        volstream.forecast(truth.returns[past], model, truth.params, horizon=h, times=TIMES[past])
+        volstream.forecast(truth.returns[past], model, truth.params, horizon=h, **beside(model, past))
         for h in (1, 2)
     )
     x = one.mean + one.standard_deviation * np.sinh(np.linspace(-5, 5, 4001))
@@ -130,12 +147,20 @@ def test_the_forecast_is_one_distribution_and_simulation_agrees_with_it(model):
 def test_the_daemon_filters_refits_and_restores_it(model):
     truth = simulated(model)
     ticks, settings = ticks_of(truth.returns[:600]), Settings(model=model, fix=truth.params)
+    if truth.realised_variance is not None:
+        ticks = [
+            t | {"realised_variance": m}
+            for t, m in zip(ticks, truth.realised_variance.tolist(), strict=False)
+        ]
     engine, states = saved_state(ticks[:400], settings)
     again = restored(states[-1], settings)
     for one in (engine, again):
         one.apply(engine_ticks(ticks[400:]), 0.0)
     assert fingerprint(again) == fingerprint(engine)
-    assert engine.assets["A"].latest["volatility"] == pytest.approx(filtered(model).volatility[599], rel=1e-4)
+    error = 1e-4 if truth.realised_variance is None else 0.1  # the daemon lets a measure's offset drift
+    assert engine.assets["A"].latest["volatility"] == pytest.approx(
+        filtered(model).volatility[599], rel=error
+    )
 
     engine = Engine(Settings(model=model))
     engine.apply(engine_ticks(ticks), 0.0)

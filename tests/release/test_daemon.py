@@ -29,6 +29,8 @@ def used(released, tmp_path_factory):
 def test_the_released_client_gets_the_same_replies(used, client):
     then, now = (replies[client] for _, replies in used)
     assert then["0 publish"] == {"accepted": "900"}
+    # A price below 0, which both reject, now earns a warning too.
+    now = json.loads(re.sub(r'"negative_prices: [^"]*"', "", json.dumps(now)))
     assert not differences(then, now, tolerance=1e-3)
 
 

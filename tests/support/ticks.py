@@ -7,7 +7,7 @@ import numpy as np
 
 from tests.support.simulate import simulate
 from volstream.engine.engine import Engine
-from volstream.engine.inputs import Tick
+from volstream.engine.inputs import Bar, Tick
 from volstream.queries import messages
 from volstream.settings import Settings
 
@@ -33,10 +33,12 @@ def records(ticks):
 
 
 def engine_ticks(ticks):
-    return [
-        Tick(tick["asset"], tick["time"] * 10**9 if "time" in tick else None, tick["return"], False, 2**62)
-        for tick in ticks
-    ]
+    def one(tick):
+        time = tick["time"] * 10**9 if "time" in tick else None
+        bar = Bar(0.0, tick["realised_variance"]) if "realised_variance" in tick else None
+        return Tick(tick["asset"], time, tick["return"], False, 2**62, bar=bar)
+
+    return list(map(one, ticks))
 
 
 def bits(estimates):

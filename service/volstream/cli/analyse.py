@@ -72,9 +72,14 @@ def read_series(options: Namespace, models: Sequence[str] = ()) -> Series:
     return series
 
 
-def beside(series: Series) -> dict[str, Any]:
-    """The keywords that hand a series' times and regressors to an offline function."""
-    return {"times": series.times, "regressors": series.carried()}
+def beside(series: Series, *models: str) -> dict[str, Any]:
+    """The keywords that hand the rest of a series to an offline function, for these models."""
+    from volkernels.models import get_model
+
+    measured = [name for name in models if get_model(name).has_measure]
+    if measured and not series.measures():
+        raise ValueError(f"{measured[0]} needs a file with a high and a low, or with a realised variance")
+    return series.keywords(with_measures=bool(measured))
 
 
 def fit_series(series: Series, options: Namespace, **how: Any) -> "FitResult":
@@ -87,7 +92,7 @@ def fit_series(series: Series, options: Namespace, **how: Any) -> "FitResult":
             fix=fixed,
             seed=options.seed,
             progress=report,
-            **beside(series),
+            **beside(series, options.model),
             **how,
         )
 
@@ -112,7 +117,9 @@ def filter_command(options: Namespace) -> None:
     remark(f"Using {options.model} with " + ",".join(f"{name}={value:.6g}" for name, value in params.items()))
     with progress("Smoothing" if options.smooth else "Filtering"):
         estimate = volstream.smooth_volatility if options.smooth else volstream.filter_volatility
-        result = estimate(series.returns, options.model, params, options.seed, **beside(series))
+        result = estimate(
+            series.returns, options.model, params, options.seed, **beside(series, options.model)
+        )
     if options.json:
         _label(result, series)
         print(result.to_json())
@@ -124,7 +131,9 @@ def diagnose_command(options: Namespace) -> None:
     """Fit, then print the tests of the residuals and the moments that the model implies."""
     series = read_series(options)
     params = fit_series(series, options).params
-    result = volstream.diagnose(series.returns, options.model, params, options.seed, **beside(series))
+    result = volstream.diagnose(
+        series.returns, options.model, params, options.seed, **beside(series, options.model)
+    )
     print(result.to_json() if options.json else result)
 
 
@@ -135,7 +144,9 @@ def compare_command(options: Namespace) -> None:
     models = options.models.split(",") if options.models else COMPARED
     series = read_series(options, models)
     with progress("Fitting") as report:
-        result = volstream.compare(series.returns, models, options.seed, progress=report, **beside(series))
+        result = volstream.compare(
+            series.returns, models, options.seed, progress=report, **beside(series, *models)
+        )
     print(result.to_json() if options.json else result)
 
 
@@ -151,9 +162,9 @@ def backtest_command(options: Namespace) -> None:
     if start is not None:
         start = int(start) if start.isdecimal() else np.datetime64(bound(start, "--start"), "ns")
     with progress("Walking forward") as report:
-        chosen = msgspec.to_builtins(settings)
+        chosen, given = msgspec.to_builtins(settings), series.keywords(with_measures=True)
         result = volstream.backtest(
-            series.returns, start, name=series.name, progress=report, **beside(series), **chosen
+            series.returns, start, name=series.name, progress=report, **given, **chosen
         )
     _label(result, series)
     print(result.to_json() if options.json else result)
@@ -173,14 +184,11 @@ def simulate_command(options: Namespace) -> None:
             options.size, options.model, parse_pairs(options.fix), options.seed, times=stamps
         )
     names = itertools.repeat(as_text(options.name), options.size)
-    rows = zip(
-        time_texts(stamps, options.size),
-        names,
-        _listed(result.returns),
-        _listed(result.volatility),
-        strict=True,
-    )
-    print_csv(("time", "asset", "return", "true_volatility"), rows)
+    columns = {"return": result.returns, "true_volatility": result.volatility}
+    if result.realised_variance is not None:
+        columns["realised_variance"] = result.realised_variance
+    rows = zip(time_texts(stamps, options.size), names, *map(_listed, columns.values()), strict=True)
+    print_csv(("time", "asset", *columns), rows)
 
 
 def models_command(options: Namespace) -> None:

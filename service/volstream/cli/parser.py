@@ -183,7 +183,7 @@ def _query_commands(commands: _Commands) -> None:
     forecast.add_argument(
         "--horizon",
         metavar="H,...",
-        default="1",
+        default=1,
         help="periods, a duration such as 30m or 1d, or close; several give a term structure",
     )
     forecast.add_argument("--quantiles", metavar="P,...", type=_numbers, default=[])

@@ -126,7 +126,7 @@ def _print_distribution(reply: GetForecastResponse) -> None:
 
 def forecast_command(options: Namespace) -> None:
     """Print the quantiles and the risks of an asset's coming return. --json adds its density."""
-    text = options.horizon.strip()
+    text = str(options.horizon).strip()
     horizon = int(text) if text.isdecimal() and len(text) < 10 else text.split(",")
     with connect(options) as client:
         levels = {"quantile_levels": options.quantiles, "risk_levels": options.levels}

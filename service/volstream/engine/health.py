@@ -26,7 +26,7 @@ WARMING, SILENT, FLAT, DEGENERATE, MISCALIBRATED, REFITS_FAILING = (1 << bit for
 SPLIT, SUSPECT, RETRACTED, NEW_LEVEL, PRICES, UNFITTED = (1 << bit for bit in range(6, 12))
 WRONG_YEAR, REJECTED, REPEATED, NEGATIVE_PRICES, BOUNCE = (1 << bit for bit in range(12, 17))
 _REASON_SHIFT = 24  # with REJECTED, the bits from here on hold the reason's index
-_REMARKS = RETRACTED | UNFITTED | WRONG_YEAR | REPEATED | BOUNCE
+_REMARKS = RETRACTED | UNFITTED | WRONG_YEAR | REPEATED | NEGATIVE_PRICES | BOUNCE
 """The flags that leave an asset live."""
 WARNINGS = {
     WARMING: f"warming_up: fewer than {WARM_UP} returns so far",

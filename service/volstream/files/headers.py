@@ -21,7 +21,7 @@ _WORDS = {
     "open": "open openprice erster eroffnung ouverture ouv apertura "
     "abertura acılıs otwarcie откр 开盘 开盘价 始値 o",
     "volume": "volume vol volumen tickvol wolumen hacim объем 成交量 出来高",
-    "variance": "realisedvariance realizedvariance",
+    "variance": "realisedvariance realizedvariance rv rv5",
     "day": "date day dates datum fecha data dato tarih дата 日期 日付 날짜 observationdate tradedate",
     "time": "time timestamp datetime opentime ts unix epoch zeit uhrzeit "
     "heure hora ora czas время 时间 時刻 t",

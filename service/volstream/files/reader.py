@@ -59,6 +59,19 @@ class Series:
         with np.errstate(all="ignore"):
             return self.regressors | {"range": np.where((high > low) & (low > 0), np.log(high / low), np.nan)}
 
+    def measures(self) -> dict[str, Floats]:
+        """The offline functions' keywords `high`, `low` and `realised_variance`, as far as it has them."""
+        found = {} if self.bars is None else {"high": self.bars[:, 0], "low": self.bars[:, 1]}
+        return (
+            found if self.realised_variance is None else found | {"realised_variance": self.realised_variance}
+        )
+
+    def keywords(self, *, with_measures: bool) -> dict[str, Any]:
+        """What an offline function takes beside the returns."""
+        return {"times": self.times, "regressors": self.carried()} | (
+            self.measures() if with_measures else {}
+        )
+
     def take(self, rows: Ints | slice) -> "Series":
         """The same series with only these rows."""
         arrays: dict[str, Any] = {n: v[rows] for n, v in vars(self).items() if isinstance(v, np.ndarray)}

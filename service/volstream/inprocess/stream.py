@@ -15,12 +15,13 @@ from volstream.client.methods import Methods
 from volstream.embedded.directory import DataDirectory
 from volstream.engine.engine import Engine, Outcome
 from volstream.engine.inputs import Tick
-from volstream.errors import CannotStart, Failure, Unavailable, status_of
+from volstream.errors import CannotStart, Failure, Unavailable
 from volstream.feeds.decode import Loose, PassedOver, decode
 from volstream.feeds.objects import Kind, TickLike, runs, to_record, to_ticks
 from volstream.inprocess.host import Host, Unobserved, run_inline, run_on_own_loop
 from volstream.queries.watch import BASKET_SECONDS, HEARTBEAT_SECONDS, Subscription
 from volstream.settings import Basket, load_settings
+from volstream.statuses import status_of
 from volstream.store.shard import Shard
 from volstream.v1 import service_pb2 as pb
 from volstream.v1.estimates_pb2 import Estimate

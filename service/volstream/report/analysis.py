@@ -1,11 +1,11 @@
 """Everything that the page shows, computed from a series and its fit."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from volkernels.diagnostics.residuals import FEWEST_RESIDUALS
+from volkernels.models import get_model
 from volstream.files.reader import Series
 from volstream.offline.checking import Diagnosis, diagnose
 from volstream.offline.filtering import FilterResult, SmoothResult, filter_volatility, smooth_volatility
@@ -31,7 +31,7 @@ class Analysis:
 def analyse(series: Series, fit: FitResult, seed: int = 0) -> Analysis:
     """Filter, smooth, forecast and test a series under the parameters of its fit."""
     given = series.returns, fit.model, fit.params, seed
-    beside: dict[str, Any] = {"times": series.times, "regressors": series.carried()}
+    beside = series.keywords(with_measures=get_model(fit.model).has_measure)
     testable = np.count_nonzero(~np.isnan(series.returns)) >= FEWEST_RESIDUALS
     return Analysis(
         series,

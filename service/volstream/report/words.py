@@ -26,6 +26,10 @@ _PARAMETERS = {
     "jump_prob": "the chance of a jump in a period",
     "jump_mean": "the mean of a jump",
     "jump_sd": "the standard deviation of a jump",
+    "measure_offset": "the log of the measure over the variance, in a period with no return",
+    "measure_noise": "how far the log of the measure strays: the less, the more it is trusted",
+    "measure_size": "how much a large return adds to its own period's measure",
+    "measure_sign": "below zero, a fall adds more to its own period's measure than a rise",
 }
 _TESTS = {
     "jarque_bera": "Jarque–Bera",

@@ -13,9 +13,9 @@ from google.protobuf.message import DecodeError, Message
 
 from volstream.access import Access, bearer, right_for
 from volstream.cluster.peers import LOCAL_ONLY
-from volstream.errors import status_of
 from volstream.metrics.registry import Metrics
 from volstream.queries.api import Queries
+from volstream.statuses import status_of
 from volstream.timeslices import note_call
 
 CallContext = Any

@@ -10,11 +10,12 @@ import numpy as np
 
 from volstream import limits
 from volstream.engine import health
-from volstream.errors import Exhausted, WrongState, status_of
+from volstream.errors import Exhausted, WrongState
 from volstream.queries.api import Queries
 from volstream.queries.plain import to_plain
 from volstream.readiness import Readiness
 from volstream.refit.refitter import Refitter
+from volstream.statuses import status_of
 from volstream.timeslices import READERS
 from volstream.v1 import service_pb2 as pb
 from volstream.web.server import Request, Response
