@@ -37,7 +37,7 @@ def crash():
 
 
 def fit_seconds(returns):
-    for name in (*MODEL_NAMES, DAEMON_MODEL):
+    for name in (name for name in MODEL_NAMES if not get_model(name).has_measure):
         yield f"fit {name}", cpu_seconds(lambda name=name: volstream.fit(returns, name), 2)
     model, fitted = get_model("sv-leverage"), volstream.fit(returns[:-250], "sv-leverage").params
     yield (

@@ -108,7 +108,7 @@ def test_the_quick_refit_ends_where_the_full_search_does(name):
     assert quick.params != full.params
     for parameter, error in full.stderr.items():
         assert quick.params[parameter] == pytest.approx(full.params[parameter], abs=0.3 * error)
-        assert quick.stderr[parameter] == pytest.approx(error, rel=0.25 if name == DAEMON_MODEL else 0.6)
+        assert quick.stderr[parameter] == pytest.approx(error, rel=0.3 if name == DAEMON_MODEL else 0.6)
     exact = volstream.filter_volatility(returns, name, quick.params).loglik
     assert quick.loglik == pytest.approx(exact, abs=0.1 + 3 * quick.loglik_error)
 

@@ -19,7 +19,6 @@ _SATURDAY = 5
 _PRIOR_SAMPLES, _KIN_SAMPLES, _MOST_SAMPLES = 1.0, 8.0, 80.0
 _CLOSED_SHARE, _LONGEST_PRIOR = 0.1, 2 * HOUR
 """Before any is seen, a closed hour is worth this share of an open one, up to so many."""
-_MEAN_SIZE = math.sqrt(2 / math.pi)  # of a standard normal
 
 
 @kernel
@@ -262,5 +261,5 @@ def size(clock: Record, start: float, end: float) -> float:
 def learn_size(clock: Record, k: int, ratio: float) -> None:
     """`ratio` is the size of the return over break k, in mean sizes of an ordinary one."""
     kept = min(1.0, _MOST_SAMPLES / (clock.samples[k] + 1))
-    clock.squares[k] = kept * (clock.squares[k] + (_MEAN_SIZE * ratio) ** 2)
+    clock.squares[k] = kept * (clock.squares[k] + ratio**2 / max(clock.spread, 1.0))
     clock.samples[k] = kept * (clock.samples[k] + 1)

@@ -23,6 +23,7 @@ _DIFFERENT = 6.0
 _EDGE_SPREAD = 0.05
 _LARGEST_RATIO = 6.0
 _LEVEL_DAYS, _LEVEL_TICKS, _RECENT_TICKS = 0.25, 60.0, 20.0
+_SPREAD_TICKS = 2000
 _MOVED_EVIDENCE, _MOVED_DAYS = 12.0, 5
 
 
@@ -160,6 +161,11 @@ def learn(clock: Record, slot: int, value: float, expected: float, may_move: boo
         clock.slot_sum += min(value / clock.level, _LARGEST_RATIO * expected)
         clock.slot_ticks += 1
         plain = min(plain, _LARGEST_RATIO * max(clock.level, clock.recent_level))
+    if clock.returns > _RECENT_TICKS and clock.recent_level > 0:
+        square = min(plain / clock.recent_level, _LARGEST_RATIO) ** 2
+        clock.spread += (square - clock.spread) / min(clock.returns, _SPREAD_TICKS)
+    else:
+        clock.spread = math.pi / 2
     memory = max(_LEVEL_DAYS * DAY / clock.gap, _LEVEL_TICKS)
     clock.level += (plain - clock.level) / min(clock.returns, memory)
     clock.recent_level += (plain - clock.recent_level) / min(clock.returns, _RECENT_TICKS)

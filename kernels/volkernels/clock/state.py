@@ -37,6 +37,7 @@ CLOCK = np.dtype(
         ("level", "<f8"),  # mean of |return| / size, over about a day and over a few ticks
         ("recent_level", "<f8"),
         ("returns", "<i8"),
+        ("spread", "<f8"),  # mean square of |return| / size over the recent level: pi / 2 for a normal law
         ("slot", "<i8"),  # the one that is being filled, the sum of |return| / level in it, and their number
         ("slot_sum", "<f8"),
         ("slot_ticks", "<i8"),

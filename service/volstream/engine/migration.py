@@ -63,6 +63,7 @@ def clock_from_format_2(rows: bytes, pattern: bytes, clock: Record) -> None:
     excess, days = np.frombuffer(pattern).reshape(2, -1)
     clock["level"] = clock["recent_level"] = feed["slow_size"]
     clock["returns"], clock["slot_mean"], clock["contrast"] = feed["returns"], 1.0, 1.0
+    clock["spread"] = np.pi / 2
     slots_each = state.DAY_SLOTS // (len(excess) - 1)
     clock["slot_size"][: state.DAY_SLOTS] = np.repeat(np.maximum(1 + excess[:-1], 0.1), slots_each)
     clock["slot_days"][: state.DAY_SLOTS] = np.repeat(np.ceil(days[:-1]), slots_each)
