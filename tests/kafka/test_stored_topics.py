@@ -18,5 +18,5 @@ def test_the_topics_of_each_format_open_whole_and_are_saved_whole(broker, daemon
         broker.send(broker.create(name=name, config=config), stored["topics"][name])
     for _ in range(2):
         daemon = daemons(*kafka_flags(broker, version))
-        assert_serves(daemon.client, stored["served"])
+        assert_serves(daemon.client, stored["served"], version)
         daemon.end()

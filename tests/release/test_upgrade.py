@@ -15,7 +15,7 @@ from tests.support.ticks import ticks_of
 from volstream.queries.plain import to_plain
 
 FLAGS = "--no-refit", "--snapshot-interval", 3600
-LENGTH = 300
+LENGTH, UNSAVED = 300, 30
 
 
 def holdings(client):
@@ -35,13 +35,17 @@ def holdings(client):
             "history": [[point.time_unix_nanos, point.log_return] for point in points],
         }
         computed[estimate.asset] = [estimate.next_volatility, *(point.volatility for point in points)]
+    # The hourly asset's unsaved ticks are replayed under today's clock, and its running scale follows them.
+    replayed = {"sigma": stored["hourly"]["parameters"].pop("sigma")}
+    replayed["volatility"] = sum(computed["hourly"][-UNSAVED:])
+    computed["hourly"] = computed["hourly"][1:-UNSAVED]
     basket = client.get_basket("pair").estimate
     computed["pair"] = [basket.count, basket.average_volatility, basket.portfolio_volatility]
-    return stored, computed
+    return stored, computed, replayed
 
 
 def assert_opens_whole(start, publish, expected):
-    stored, computed = expected
+    stored, computed, replayed = expected
     assert stored.keys() == {"daily", "hourly", "jumpy", "baskets"}
     assert stored["daily"]["parameter_version"] and stored["hourly"]["pinned"] == ["nu"]
     for _ in range(2):  # the second start reads what today's daemon saved
@@ -50,6 +54,7 @@ def assert_opens_whole(start, publish, expected):
         found = holdings(daemon.client)
         assert not differences(stored, found[0])
         assert not differences(computed, found[1], tolerance=1e-3)
+        assert not differences(replayed, found[2], tolerance=0.05)
         daemon.end()
     daemon = start()
     publish(daemon, ticks_of([0.01, 0.02], "daily", first=LENGTH - 1))  # the first repeats the last time

@@ -16,7 +16,7 @@ def test_a_data_directory_of_each_format_opens_whole_and_is_saved_whole(daemons,
     shutil.copytree(fixture(version), daemons.data)
     for _ in range(2):
         daemon = daemons(*FLAGS)
-        assert_serves(daemon.client, json.loads((daemons.data / "served.json").read_text()))
+        assert_serves(daemon.client, json.loads((daemons.data / "served.json").read_text()), version)
         daemon.end()
 
 
@@ -24,7 +24,7 @@ def test_a_data_directory_of_each_format_opens_whole_and_is_saved_whole(daemons,
 def test_the_default_settings_keep_a_stored_assets_model_until_it_is_refitted(daemons, version):
     shutil.copytree(fixture(version), daemons.data)
     client = daemons("--assets", RULES, "--no-refit").client
-    assert_serves(client, json.loads((daemons.data / "served.json").read_text()))
+    assert_serves(client, json.loads((daemons.data / "served.json").read_text()), version)
     for name in ("daily", "hourly"):
         before = client.get(name).parameter_version
         client.refit(name)

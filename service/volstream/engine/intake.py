@@ -93,7 +93,9 @@ class Intake:
         if not tick.refused:  # or the decoder has reported it
             self.outcome.refused.append((tick, refusal.with_traceback(None)))
         if (asset := self._assets.get(tick.asset)) is not None:
-            asset.refusals = min(asset.refusals + 1, health.MOST_REFUSALS)
+            # Old ticks that lead up to the last one are a feed that has been sent again, and lose nothing.
+            is_repeat = (asset.refusal_reason, refusal.reason) == ("late", "duplicate")
+            asset.refusals = 0 if is_repeat else min(asset.refusals + 1, health.MOST_REFUSALS)
             asset.refusal_reason = refusal.reason
             if tick.is_price and tick.value < 0 and not asset.rule.differences:
                 asset.negative_price_shown = health.NEGATIVE_PRICE_SHOWN
