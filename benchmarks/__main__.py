@@ -6,5 +6,5 @@ import sys
 SPEED = "peers", "kernels", "refits", "vectors", "baskets", "reader", "service", "latency", "soak", "faults"
 
 # A process each, because some fork, which is unsafe once another has started JAX's or gRPC's threads.
-for name in (*SPEED, "forecasts", "horizons", "papers"):
+for name in (*SPEED, "forecasts", "horizons", "risk", "papers"):
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

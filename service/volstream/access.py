@@ -22,6 +22,7 @@ class Right(StrEnum):
 _READS = (
     *("GetVolatility", "ListAssets", "GetForecast", "GetHistory", "GetModel", "Watch"),
     *("GetBasket", "ListBaskets", "Find", "Page", "Returns"),
+    *("GetRisk", "GetCovariance", "LookAhead"),
 )
 _RIGHTS = dict.fromkeys(_READS, Right.READ) | {"Publish": Right.PUBLISH}
 

@@ -108,12 +108,12 @@ class Daemon:
         """Until `stopping` is set. Raises CannotStart with the reason if it cannot."""
         node, access = self._node, self._access
         page = PageData(self._queries, node.readiness, node.refitter)
-        http = HttpServer(Routes(node.readiness, node.metrics, access, page))
+        http = HttpServer(Routes(self._queries, node.readiness, node.metrics, access, page).application)
         if access.exposed and not access.certificate:
             event(logging.WARNING, "listening beyond loopback without TLS", ports=access.exposed)
         async with contextlib.AsyncExitStack() as running:
             http_address = await http.start(self._settings.http, access.http_tls)
-            running.callback(http.stop)
+            running.push_async_callback(http.stop)
             running.push_async_callback(self._pool.stop)
             running.push_async_callback(self._peers.close)
             for lane in self._lanes:

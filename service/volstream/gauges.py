@@ -1,7 +1,7 @@
 """The series that are read off the node's state when Prometheus asks."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 from prometheus_client.core import GaugeMetricFamily, Metric
@@ -10,6 +10,28 @@ from prometheus_client.registry import Collector
 from volstream.engine import health
 from volstream.node import Node
 from volstream.queries.api import Queries
+from volstream.v1.estimates_pb2 import BasketEstimate
+
+_OF_BASKETS: dict[str, tuple[str, Callable[[BasketEstimate], float | None]]] = {
+    "volatility": ("Of the portfolio, in the next period", lambda one: one.portfolio_volatility),
+    "value_at_risk": ("At 1%, in the next period", lambda one: one.portfolio_risks[0].value_at_risk),
+    "expected_shortfall": ("At 1%, likewise", lambda one: one.portfolio_risks[0].expected_shortfall),
+    "covered_ratio": ("The share of the weight that the numbers cover", lambda one: one.covered_weight),
+    "breaches": (
+        "Of that value at risk, in the last 250 periods",
+        lambda one: one.breach_record.recent_breaches,
+    ),
+    "kupiec_p_value": (
+        "Of the breaches in all scored periods",
+        lambda one: (
+            one.breach_record.kupiec_p_value if one.breach_record.HasField("kupiec_p_value") else None
+        ),
+    ),
+    "traffic_light": (
+        "The Basel zone: 0 is green, 1 yellow and 2 red",
+        lambda one: {"green": 0, "yellow": 1, "red": 2}.get(one.breach_record.traffic_light),
+    ),
+}
 
 
 def _gauge(name: str, description: str, value: float) -> Metric:
@@ -58,7 +80,14 @@ class Gauges(Collector):
         }
         yield _labelled("fit_age_ticks", "Returns since fitted assets' latest refit", "fit", by_kind)
         yield _gauge("baskets", "Baskets defined", len(node.catalogue.all))
+        yield from self._baskets()
         yield from self._assets()
+
+    def _baskets(self) -> Iterator[Metric]:
+        for name, (description, read) in _OF_BASKETS.items():
+            values = {basket: read(one) for basket, one in self._queries.overview.estimates.items()}
+            known = {basket: value for basket, value in values.items() if value is not None}
+            yield _labelled(f"basket_{name}", description, "basket", known)
 
     def _assets(self) -> Iterator[Metric]:
         node = self._node

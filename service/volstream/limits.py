@@ -25,6 +25,19 @@ TICKS_PER_FETCH = 250_000
 """Of basket members' histories, between two turns of the event loop."""
 BASKETS = 1_000
 BASKET_MEMBERS = 5_000
+METRIC_BASKETS = 100
+"""Those with series of their own: the settings' first, and then by name."""
+POSITIONS = 5_000
+"""Assets in one question about risk or covariance."""
+LARGEST_AMOUNT = 1e18
+DENSE_COVARIANCE = 500
+"""Assets up to which the whole matrix is sent."""
+RISK_SETS = 64
+RISK_SET_MEMBERS = 20_000
+"""Sets of assets whose estimates are kept for further questions, and their assets in all."""
+NEW_RISK_SETS = 16
+"""Those that wait for a first estimate."""
+CLOCKS_PER_FETCH = 250
 PARAMETER_VERSIONS = 16
 """Kept for each asset."""
 SUSPECTS = 64
@@ -40,7 +53,11 @@ STORED_REJECTIONS = 10_000
 HTTP_CONNECTIONS = 256
 HTTP_HEADER_BYTES = 16 * 1024
 HTTP_SECONDS = 10
-"""For a handshake, and again for a request and its reply."""
+"""For a handshake, for a request to arrive, and for a reply to be read."""
+HTTP_HEADERS = 64
+HTTP_ANSWER_SECONDS = 60
+"""For working out a reply, and for an event to be read."""
+HTTP_STREAMS = 128
 PAGE_REQUESTS = 32
 """For the live page's data, in progress at once."""
 TABLE_ROWS = 500

@@ -148,6 +148,9 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     read_tokens_file: Annotated[str, _about("a file of tokens that may read, one a line")] = ""
     publish_tokens_file: Annotated[str, _about("a file of tokens that may publish, one a line")] = ""
     admin_tokens_file: Annotated[str, _about("a file of tokens that may administer, one a line")] = ""
+    allowed_origins: Annotated[
+        tuple[str, ...], _about("web origins whose pages may read the HTTP API, or *", max_length=100)
+    ] = ()
     allow_unauthenticated: Annotated[
         bool, _about("listen beyond loopback with neither tokens nor mutual TLS")
     ] = False
@@ -185,6 +188,11 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
         for name in ("stale_after", "refit_timeout"):
             if not math.isfinite(getattr(self, name)):
                 raise ValueError(f"{name} must be finite")
+        for origin in self.allowed_origins:
+            if not re.fullmatch(r"\*|[a-z][a-z0-9+.-]*://[\w.:\[\]-]+", origin, re.ASCII):
+                raise ValueError(
+                    f"allowed_origins must be * or like https://host:port, with no path: {origin!r}"
+                )
         if 0 < self.suspect_size < 5:
             raise ValueError("suspect_size must be 0, or at least 5")
         if self.output_topic and (not self.kafka or self.output_topic == self.topic):
@@ -228,7 +236,7 @@ def parse_pairs(text: str) -> dict[str, float]:
 
 def _from_text(name: str, text: Any) -> Any:
     """A flag's or a variable's value. Numbers and booleans are left to msgspec."""
-    if name == "metric_assets":
+    if name in ("metric_assets", "allowed_origins"):
         return [part for part in text.split(",") if part]
     if name == "fix":
         return parse_pairs(text)

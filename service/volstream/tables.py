@@ -15,6 +15,11 @@ def _width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in text)
 
 
+def as_text(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet would otherwise run as a formula."""
+    return f"'{name}" if name[:1] in "=+-@" and name else name
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Lay rows out in aligned columns: words to the left, numbers to the right, and "-" for None or NaN."""
     values = list(rows)

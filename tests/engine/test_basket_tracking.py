@@ -35,12 +35,14 @@ def test_an_estimate_carried_forward_is_right_or_asks_for_a_new_one():
         engine.apply(ticks[first : first + 97], 0.0)
         tracker.add(fetch(engine, tracker.counts))
         fresh = estimated(engine)
-        served, right = tracker.state.portfolio, fresh.state.portfolio
+        served, right = (
+            one.contributions(one.volatilities()) for one in (tracker.state.portfolio, fresh.state.portfolio)
+        )
         if tracker.wants_estimate:
-            assert served.volatility == pytest.approx(right.volatility, rel=0.15)
+            assert served.sum() == pytest.approx(right.sum(), rel=0.15)
             tracker, renewals = fresh, renewals + 1
         else:
-            assert served.contributions.tolist() == right.contributions.tolist()
+            assert served.tolist() == right.tolist()
             assert tracker.state.path.tobytes() == fresh.state.path.tobytes()
     assert renewals == 3
 

@@ -7,12 +7,14 @@ move every period toward the posterior moments of f and e, and slowly back to th
 Everything costs time linear in the number of members.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from volkernels.arrays import Floats
+from volkernels.factors.covariance import Covariance
 from volkernels.jit import kernel
 
 LARGEST_Z = 5.0
@@ -36,7 +38,7 @@ def _follow(own: Floats, usual: Floats, residuals: Floats, loadings: Floats, spr
             own[i] += _OWN_GAIN * (square - own[i]) + _REVERSION * (usual[i] - own[i])
 
 
-@dataclass
+@dataclass(frozen=True)
 class Correlations:
     """The state of the factor model.
 
@@ -63,31 +65,40 @@ class Correlations:
         loadings = np.full((members, 1), _PRIOR_CORRELATION**0.5)
         return Correlations.of(loadings, np.full(members, 1 - _PRIOR_CORRELATION))
 
-    def update(self, z: Floats) -> None:
-        """Take in one period's standardised returns, which are NaN where a member did not report."""
+    def after(self, z: Floats) -> "Correlations":
+        """The state after one period's standardised returns, which are NaN where a member did not report."""
         seen = ~np.isnan(z)
         if not seen.any():
-            return
+            return self
         identity, prior = np.eye(len(self.factor_covariance)), self.factor_covariance
         weighted = self.loadings.T * (seen / self.own)
         covariance = np.linalg.solve(identity + prior @ (weighted @ self.loadings), prior)
-        mean = covariance @ (weighted @ np.where(seen, z, 0.0))
-        self.own = self.own.copy()
-        _follow(self.own, self.usual_own, z - self.loadings @ mean, self.loadings, self.loadings @ covariance)
+        mean, own = covariance @ (weighted @ np.where(seen, z, 0.0)), self.own.copy()
+        _follow(own, self.usual_own, z - self.loadings @ mean, self.loadings, self.loadings @ covariance)
         moved = _FACTOR_GAIN * (mean[:, None] * mean + covariance - prior)
-        self.factor_covariance = prior + moved + _REVERSION * (identity - prior)
+        return Correlations(
+            self.loadings, self.usual_own, own, prior + moved + _REVERSION * (identity - prior)
+        )
 
-    def times(self, vector: Floats) -> Floats:
-        """The correlation matrix times a vector."""
-        spread = self.loadings @ self.factor_covariance
-        sd = np.sqrt(np.einsum("ik,ik->i", spread, self.loadings) + self.own)
-        scaled = vector / sd
-        return np.asarray((spread @ (scaled @ self.loadings) + self.own * scaled) / sd)
+    @functools.cached_property
+    def matrix(self) -> Covariance:
+        """The correlation matrix."""
+        loadings = self.loadings @ np.linalg.cholesky(self.factor_covariance)
+        variances = np.einsum("ik,ik->i", loadings, loadings) + self.own
+        return Covariance(loadings, self.own).scaled(variances**-0.5)
+
+    def common_weights(self) -> Floats:
+        """The loadings on the first and largest factor, turned so that most members rise with it."""
+        first = self.loadings[:, 0]
+        return first if first.sum() >= 0 else -first
 
 
 def _principal_axes(x: Floats, count: int) -> Floats:
-    """Loadings of the leading principal components, by subspace iteration from a fixed start."""
-    axes = np.random.default_rng(0).standard_normal((x.shape[1], count))
+    """Loadings of the leading principal components, by subspace iteration.
+
+    It starts from a fixed mix of periods, so the order of the members does not matter.
+    """
+    axes = x.T @ np.random.default_rng(0).standard_normal((len(x), count))
     for _ in range(4):
         axes = np.linalg.qr(x.T @ (x @ axes))[0]
     return np.asarray(axes * np.linalg.norm(x @ axes, axis=0))

@@ -1,162 +1,90 @@
-"""The risk of a weighted portfolio in the next period, from its members' volatility forecasts.
+"""Walks a portfolio of fixed weights through a `Market`: its forecasts, and what then happened."""
 
-variance = sum_ij w_i s_i C_ij s_j w_j, where s are the members' forecasts and C is `Correlations`.
-
-Its tails are those of its own past returns, each divided by the volatility that was forecast for it
-(filtered historical simulation).
-"""
-
-import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from volkernels.arrays import Floats
-from volkernels.factors import correlation
-from volkernels.factors.correlation import Correlations
+from volkernels.arrays import Floats, Records
 from volkernels.factors.live import ESTIMATION_WINDOW
-from volkernels.factors.tracking import DROPPED_AFTER
-from volkernels.jit import kernel
+from volkernels.factors.market import Market, Periods
 
-_KEPT_OUTCOMES = 1500
-_SETTLING_PERIODS = 20
-_RATE_MEMORY = 250
-# The past is pooled with this many quantiles of a t law, which carry the tails while it is short.
-_PRIOR_OUTCOMES, _PRIOR_NU = 250, 5
-
-
-class Periods(NamedTuple):
-    """What the members did in each period, as period-by-member arrays."""
-
-    returns: Floats
-    """Summed over the period; NaN where there was none."""
-    ticks: Floats
-    """How many there were, those with a missing return included."""
-    next_volatility: Floats
-    """Per tick, as forecast after the period's last tick. Read only where there was a tick."""
-
-    def rows(self, first: int, end: int | None = None) -> "Periods":
-        """The periods from `first` up to, but not including, `end`."""
-        return Periods(*(values[first:end] for values in self))
+LEVEL = 0.01
+"""Of the value at risk whose breaches a basket records."""
+WARM_UP = 100
+"""Periods before forecasts are held to account."""
+STEP = np.dtype(
+    [
+        # Of the next period.
+        ("volatility", "<f8"),
+        ("value_at_risk", "<f8"),
+        ("expected_shortfall", "<f8"),
+        # Of this one: the portfolio's return, and the value at risk that stood for it. NaN if not scored.
+        ("outcome", "<f8"),
+        ("limit", "<f8"),
+    ]
+)
 
 
-@functools.cache
-def _prior_outcomes() -> Floats:
-    levels = (np.arange(_PRIOR_OUTCOMES) + 0.5) / _PRIOR_OUTCOMES
-    return np.asarray(special.stdtrit(_PRIOR_NU, levels) * math.sqrt(1 - 2 / _PRIOR_NU))
-
-
-@kernel
-def _standardise(returns: Floats, ticks: Floats, volatility: Floats, weights: Floats, z: Floats) -> float:
-    """Fills z, with NaN for a zero or a gap. Gives the portfolio's return, or NaN if every z is."""
-    total, usable = 0.0, False
-    for i in range(len(z)):
-        z[i] = math.nan
-        if abs(returns[i]) > 0 and volatility[i] > 0:
-            total, usable = total + weights[i] * returns[i], True
-            size = returns[i] / (volatility[i] * math.sqrt(ticks[i]))
-            z[i] = min(max(size, -correlation.LARGEST_Z), correlation.LARGEST_Z)
-    return total if usable else math.nan
-
-
-@kernel
-def _follow(members: Floats, ticks: Floats, next_volatility: Floats, period_volatility: Floats) -> None:
-    """Advance the rows of `members` by a period. A member that is not held has a volatility of 0."""
-    volatility, rate, age, idle = members[0], members[1], members[2], members[3]
-    for i in range(len(ticks)):
-        idle[i], period_volatility[i] = idle[i] + 1, 0.0
-        if ticks[i] > 0:
-            volatility[i], idle[i] = next_volatility[i], 0.0
-        if volatility[i] > 0 and idle[i] <= DROPPED_AFTER:
-            age[i] += 1
-            rate[i] += (ticks[i] - rate[i]) / min(age[i], _RATE_MEMORY)
-            period_volatility[i] = volatility[i] * math.sqrt(rate[i])
-
-
-@dataclass
+@dataclass(frozen=True)
 class Portfolio:
-    """The state of one portfolio's risk model. Arrays have a value for each member, except `outcomes`."""
+    """A market, and the forecast for one portfolio in it. It never changes."""
 
     weights: Floats
-    """Negative is short."""
-    correlations: Correlations
-    tick_volatility: Floats
-    """The latest forecast, as a standard deviation per tick."""
-    tick_rate: Floats
-    """Ticks per period."""
-    age: Floats
-    """Periods for which the member has counted."""
-    idle: Floats
-    """Periods since its last tick."""
-    contributions: Floats
-    """Each member's part of the volatility. They sum to it, and a hedge's part is negative."""
-    outcomes: Floats
-    """Past returns of the portfolio, in units of their forecast volatility."""
+    """Negative is short. With all of them 0, only the market is followed."""
+    market: Market
+    level: float = LEVEL
+    multiple: float = 0.0
+    """The next period's value at risk over its volatility."""
 
-    @staticmethod
-    def of(weights: Floats) -> "Portfolio":
-        """A portfolio that has seen nothing."""
-        volatility, rate, age, idle, contributions = np.zeros((5, len(weights)))
-        return Portfolio(
-            weights, Correlations.prior(len(weights)), volatility, rate, age, idle, contributions, np.empty(0)
-        )
+    def volatilities(self) -> Floats:
+        """Of each member in the next period, if its ticks there all have the size of the first."""
+        return np.asarray(self.market.tick_volatility * np.sqrt(self.market.ticks_per_period()))
 
-    @property
-    def volatility(self) -> float:
-        """The standard deviation of the portfolio's return in the next period."""
-        return max(float(self.contributions.sum()), 0.0)
+    def contributions(self, volatilities: Floats) -> Floats:
+        """Each member's part of the portfolio's volatility. They sum to it, and a hedge's is negative."""
+        exposures = self.weights * volatilities
+        return exposures * self.market.correlations.matrix.marginals(exposures)
 
-    def advance(
-        self, periods: Periods, standardised: Floats | None = None, level: float | None = None
-    ) -> Floats:
-        """Gives a row after each period: the next volatility, and the risks at `level` if one is given.
+    def _score(self, period: Periods) -> tuple[float, float]:
+        """The period's return, and the value at risk that stood for it."""
+        market, volatilities = self.market, self.volatilities()
+        counted = (np.abs(period.returns) > 0) & (volatilities * self.weights != 0)
+        if not counted.any() or market.age.max() < WARM_UP:
+            return math.nan, math.nan
+        # The clock knew beforehand how a period of many ticks would go on after its first.
+        many = (market.ticks_per_period() > 1) & (period.ticks > 0)
+        volatilities = np.where(many, market.tick_volatility * np.sqrt(period.lengths), volatilities)
+        outcome = self.weights[counted] @ period.returns[counted]
+        return float(outcome), self.multiple * float(self.contributions(volatilities).sum())
 
-        `standardised` receives the members' z.
-        """
-        forecasts = np.empty((len(periods.returns), 3 if level else 1))
-        members = np.array([self.tick_volatility, self.tick_rate, self.age, self.idle], float)
-        self.tick_volatility, self.tick_rate, self.age, self.idle = members
-        z, period_volatility = np.empty((2, len(self.weights)))
-        for t, (returns, ticks, next_volatility) in enumerate(zip(*periods, strict=True)):
-            outcome = _standardise(returns, ticks, self.tick_volatility, self.weights, z)
-            forecast = self.volatility
-            if forecast > 0 and not math.isnan(outcome) and self.age.max() > _SETTLING_PERIODS:
-                self.outcomes = np.concatenate([self.outcomes[1 - _KEPT_OUTCOMES :], [outcome / forecast]])
-            self.correlations.update(z)
+    def after(self, periods: Periods, standardised: Floats | None = None) -> tuple["Portfolio", Records]:
+        """The state some periods later, and a STEP for each. `standardised` receives the members' z."""
+        steps, now = np.zeros(len(periods.returns), STEP), self
+        for t in range(len(steps)):
+            before, (market, z) = now, now.market.after(period := periods.row(t))
+            now = Portfolio(self.weights, market, self.level)
             if standardised is not None:
                 standardised[t] = z
-
-            _follow(members, ticks, next_volatility, period_volatility)
-            exposures = self.weights * period_volatility
-            parts = exposures * self.correlations.times(exposures)
-            self.contributions = parts / math.sqrt(max(parts.sum(), 1e-300))
-            forecasts[t] = (self.volatility, *self.risks((level,))[0]) if level else self.volatility
-        return forecasts
-
-    def adopt(self, standardised: Floats) -> None:
-        """Re-estimate the correlations from the latest periods."""
-        self.correlations = correlation.estimate(standardised)
-        for z in standardised[-100:]:
-            self.correlations.update(z)
-
-    def risks(self, levels: tuple[float, ...]) -> list[tuple[float, float]]:
-        """Value at risk and expected shortfall at each tail probability. Losses are positive."""
-        losses = -np.sort(np.concatenate([self.outcomes, _prior_outcomes()])) * self.volatility
-        counts = [max(round(level * len(losses)), 1) for level in levels]
-        return [(float(losses[count - 1]), float(losses[:count].mean())) for count in counts]
+            if self.weights.any():
+                volatilities = now.volatilities()
+                volatility = now.contributions(volatilities).sum()
+                at_risk, shortfall = market.multiples(self.weights * volatilities, [self.level])[0]
+                steps[t] = volatility, at_risk * volatility, shortfall * volatility, *before._score(period)
+                now = Portfolio(self.weights, market, self.level, float(at_risk))
+        return now, steps
 
 
 def run(
-    periods: Periods, weights: Floats, estimates: list[int], level: float | None = None
-) -> tuple[Portfolio, Floats]:
-    """Walk forward, re-estimating before each of these rows. Gives the forecast after each period."""
-    portfolio, standardised = Portfolio.of(weights), np.empty(periods.returns.shape)
-    parts, done = [], 0
+    periods: Periods, weights: Floats, estimates: list[int], level: float = LEVEL
+) -> tuple[Portfolio, Records]:
+    """Walk forward, estimating the correlations afresh before each of these rows. Gives a STEP a period."""
+    portfolio, parts = Portfolio(weights, Market.of(len(weights)), level), []
+    standardised, done = np.empty(periods.returns.shape), 0
     for row in estimates:
-        parts.append(portfolio.advance(periods.rows(done, row), standardised[done:row], level))
-        portfolio.adopt(standardised[max(row - ESTIMATION_WINDOW, 0) : row])
-        done = row
-    return portfolio, np.concatenate([*parts, portfolio.advance(periods.rows(done), None, level)])
+        portfolio, steps = portfolio.after(periods.rows(done, row), standardised[done:row])
+        market = portfolio.market.with_estimate(standardised[max(row - ESTIMATION_WINDOW, 0) : row])
+        portfolio, done = Portfolio(weights, market, level, portfolio.multiple), row
+        parts.append(steps)
+    portfolio, steps = portfolio.after(periods.rows(done))
+    return portfolio, np.concatenate([*parts, steps])

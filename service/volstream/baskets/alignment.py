@@ -7,7 +7,7 @@ within one period are summed. Periods in which no member ticked do not exist.
 import numpy as np
 
 from volkernels.arrays import Ints, Records
-from volkernels.factors.portfolio import Periods
+from volkernels.factors.market import Periods
 
 _SECOND = 10**9
 _ROUND_LENGTHS = np.array(
@@ -45,4 +45,9 @@ def align(members: Ints, ticks: Records, length: int, size: int) -> tuple[Ints, 
     next_volatility = np.zeros(len(sums))
     next_volatility[cells] = ticks["next_volatility"]  # the last one stays
     counts = np.bincount(cells, minlength=len(sums)).astype(float)
-    return numbers, Periods(returns.reshape(shape), counts.reshape(shape), next_volatility.reshape(shape))
+    squares, firsts = np.exp(2.0 * ticks["log_size"].astype(float)), np.ones(len(sums))
+    firsts[cells[::-1]] = squares[::-1]
+    totals = np.bincount(cells, squares, len(sums))
+    sizes = np.sqrt(np.where(counts > 0, totals / np.maximum(counts, 1), 1))
+    arrays = returns, counts, next_volatility, sizes, totals / firsts
+    return numbers, Periods(*(values.reshape(shape) for values in arrays))

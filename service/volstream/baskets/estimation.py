@@ -26,6 +26,7 @@ class BasketJob(Struct, frozen=True, tag="basket"):
     """All that a worker needs to estimate a basket. `copies` and `ticks` are the bytes of a `Columns`."""
 
     weights: tuple[float, ...]
+    """All 0 to follow the members, and no portfolio of them."""
     length: int
     """Of a period, in nanoseconds. 0 leaves it to the ticks."""
     window: int
@@ -54,9 +55,10 @@ def estimate_basket(job: BasketJob) -> bytes:
     used = np.isin(of_ticks, every[max(end - (job.window - INTERVAL), 0) : end])
     numbers, periods = align(members[used], ticks[used], length, len(weights))
     rows = [*live.schedule(len(numbers)), len(numbers)]
-    basket, tracked = live.run(periods.returns, np.abs(weights) / np.abs(weights).sum(), rows)
-    risk, forecasts = portfolio.run(periods, weights, rows)
-    state = BasketState(length, basket, risk, points(numbers, tracked, forecasts))
+    shares = np.abs(weights) / (np.abs(weights).sum() or 1)
+    basket, tracked = live.run(periods.returns / periods.sizes, shares, rows if weights.any() else [])
+    risk, steps = portfolio.run(periods, weights, rows)
+    state = BasketState(length, basket, risk, points(numbers, periods, weights, tracked, steps))
     return msgspec.msgpack.encode(state, enc_hook=_save_array)
 
 

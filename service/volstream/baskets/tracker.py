@@ -1,7 +1,8 @@
 """Carries a worker's estimate of a basket forward, as its members' ticks come in.
 
 Periods that a member may still add to stay open, and are computed again with each update. A tick for
-a closed period, like a turning point, calls for a new estimate; until then the old one goes on.
+a closed period calls for a new estimate, as do a turning point and a verdict on a member's earlier ticks.
+Until then the old one goes on.
 """
 
 import numpy as np
@@ -14,11 +15,17 @@ from volstream.engine.columns import Columns
 
 _OPEN_PERIODS = 16
 MOST_NEW_PERIODS = 500
+_IDENTITY = ("partition", "generation", "revision")
+"""While these stay the same, a member's history only grows."""
 _BEFORE_ALL = np.iinfo(np.int64).min
 
 
 class Outdated(Exception):
     """The estimate cannot be carried forward."""
+
+
+def _identities(columns: Columns) -> Ints:
+    return np.column_stack([columns.copies[name] for name in _IDENTITY])
 
 
 class Tracker:
@@ -34,10 +41,9 @@ class Tracker:
         """`history` is what the estimate was made from."""
         self.state = self._closed = estimate
         self.counts = np.zeros(size, np.int64)
-        self.flags = np.full(size, -1)
-        """-1 for a member that is not known."""
         self.wants_estimate = False
-        self._identities = np.zeros((size, 2), np.int64)  # each member's partition and generation
+        self._identities = np.zeros((size, len(_IDENTITY)), np.int64)
+        self._verdicts = np.zeros(size, np.int64)
         self._latest = np.full(size, _BEFORE_ALL)
         self._estimated_rows = len(estimate.path)
         later = history.ticks["time"] // estimate.length > self._last_closed()
@@ -52,26 +58,19 @@ class Tracker:
     def _note(self, columns: Columns) -> None:
         copies, index = columns.copies, columns.copies["index"]
         self.counts[index] = copies["count"]
-        self._identities[index, 0], self._identities[index, 1] = copies["partition"], copies["generation"]
+        self._identities[index], self._verdicts[index] = _identities(columns), copies["verdicts"]
         self._latest[index] = np.where(copies["count"] > 0, copies["time"] // self.state.length, _BEFORE_ALL)
-
-    def note_flags(self, columns: Columns) -> None:
-        """Take the members' present health flags from a fetch of their ticks."""
-        flags = np.full(len(self.counts), -1)
-        flags[columns.copies["index"]] = columns.copies["flags"]
-        self.flags = flags
 
     def add(self, columns: Columns) -> None:
         """Take in the ticks after `counts`."""
         copies, index = columns.copies, columns.copies["index"]
-        known, identities = self.counts[index] > 0, self._identities[index]
-        replaced = known & (
-            (identities[:, 0] != copies["partition"]) | (identities[:, 1] != copies["generation"])
-        )
+        known = self.counts[index] > 0
+        replaced = known & (self._identities[index] != _identities(columns)).any(axis=1)
         if replaced.any() or known.sum() < np.count_nonzero(self.counts):
-            raise Outdated("a member was reset or deleted")
+            raise Outdated("a member was reset, corrected or deleted")
         if (copies["count"] - self.counts[index] != copies["ticks"]).any():
             raise Outdated("a member is too far ahead, or has gone back")
+        self.wants_estimate |= bool((self._verdicts[index] != copies["verdicts"]).any())
         if not len(columns.ticks):
             return
         in_time = columns.ticks["time"] // self.state.length > self._last_closed()

@@ -23,7 +23,10 @@ def _from_file(options: Namespace) -> None:
 
     series = read(options).series
     members = np.repeat(np.arange(len(series)), [len(one.returns) for one in series])
-    ticks = np.zeros(len(members), [("time", "<i8"), ("return", "<f8"), ("next_volatility", "<f8")])
+    ticks = np.zeros(
+        len(members),
+        [("time", "<i8"), *((name, "<f8") for name in ("return", "next_volatility", "log_size"))],
+    )
     ticks["return"] = np.concatenate([one.returns for one in series])
     ticks["time"] = np.concatenate(
         [np.arange(len(one.returns)) if one.times is None else one.times for one in series]
@@ -58,6 +61,7 @@ def _from_daemon(options: Namespace) -> None:
     print(
         "{basket}: {status} at {time}, {fresh_weight:.0%} of the weight fresh".format_map(basket),
         *basket["warnings"],
+        *basket["member_warnings"],
         sep="\n",
     )
     ahead = f"{reply['forecast_average_volatility']:.5g} expected in {options.horizon} period(s)"
@@ -66,6 +70,12 @@ def _from_daemon(options: Namespace) -> None:
         f"common factor {basket['common_factor']:+.2f}"
     )
     print(f"portfolio volatility {basket['portfolio_volatility']:.5g} in the next period")
+    if (record := basket["breach_record"]) and record["kupiec_p_value"] is not None:
+        print(
+            "{level:.0%} value at risk breached in {breaches} of {periods} periods (Kupiec's p "
+            "{kupiec_p_value:.2g}), and {recent_breaches} of the last {recent_periods}: "
+            "{traffic_light}".format_map(record)
+        )
     for rows in filter(None, (basket["portfolio_risks"], basket["members"], reply["history"])):
         keys = [key for key in rows[0] if key != "time_unix_nanos"]
         print(

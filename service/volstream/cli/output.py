@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+from volstream.tables import as_text as as_text
+
 
 def remark(text: str) -> None:
     """Tell the user something on standard error, where it stays out of a piped result."""
@@ -18,11 +20,6 @@ def remark(text: str) -> None:
 def print_json(value: Any) -> None:
     """Print one line of strict JSON at once, so that a reader of the pipe need not wait."""
     print(json.dumps(value, allow_nan=False), flush=True)
-
-
-def as_text(name: str) -> str:
-    """Put an apostrophe before a name that a spreadsheet would otherwise run as a formula."""
-    return f"'{name}" if name[:1] in "=+-@" and name else name
 
 
 def print_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

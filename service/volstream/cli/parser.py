@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import typing
 from argparse import ArgumentParser
 
@@ -106,6 +107,8 @@ class _Commands:
         parser = self._commands.add_parser(
             name, help=about, description=about[0].upper() + about[1:] + ".", allow_abbrev=False
         )
+        # Before Python 3.14, argparse takes a value such as -1,1 for a flag.
+        parser._negative_number_matcher = re.compile(r"-\.?\d")
         parser.set_defaults(handler=f"{module}:{name.replace('-', '_')}_command")
         for part in parts:
             part(parser)
@@ -198,6 +201,24 @@ def _basket_commands(commands: _Commands) -> None:
         "--period", metavar="SECONDS", type=float, default=0.0, help="default: the usual time between ticks"
     )
     commands.add("delete-basket", "baskets", "delete a basket", _server).add_argument("name", metavar="NAME")
+    risk = commands.add("risk", "risk", "print the risk of any positions", _server, _json)
+    risk.add_argument("positions", metavar="ASSET=AMOUNT", nargs="*", help="money; negative is short")
+    risk.add_argument("--file", help="CSV of asset,amount to add to those; - for standard input")
+    risk.add_argument("--horizon", default="1", help="periods, a duration such as 10d, or close (default: 1)")
+    risk.add_argument("--levels", metavar="P,...", type=_numbers, default=[], help="default: 0.01,0.05")
+    risk.add_argument(
+        "--shock", metavar="ASSET=RETURN", action="append", default=[], help="-0.1 is -10%%; may be repeated"
+    )
+    matrix = commands.add("covariance", "risk", "print the next period's covariance as CSV", _server, _json)
+    matrix.add_argument("assets", metavar="ASSET", nargs="+")
+    for parser in (risk, matrix):
+        parser.add_argument(
+            "--period",
+            metavar="SECONDS",
+            type=float,
+            default=0.0,
+            help="default: the usual time between ticks",
+        )
 
 
 def _operator_commands(commands: _Commands) -> None:

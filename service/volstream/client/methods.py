@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self, cast
 
 from volstream.client import requests
+from volstream.v1 import risk_pb2
 from volstream.v1 import service_pb2 as pb
 from volstream.v1.estimates_pb2 import Estimate
 
@@ -187,6 +188,48 @@ class Methods(ABC):
             name: That of a basket which was defined at run time. Those of the settings cannot be deleted.
         """
         self.call("DeleteBasket", pb.DeleteBasketRequest(basket=name))
+
+    def get_risk(
+        self,
+        positions: Mapping[str, float],
+        horizon: int | str = 1,
+        risk_levels: Sequence[float] = (0.01,),
+        shocks: Mapping[str, float] | None = None,
+        *,
+        period_seconds: float = 0.0,
+    ) -> risk_pb2.GetRiskResponse:
+        """The risk of any positions. Nothing is stored.
+
+        Args:
+            positions: Amounts of money by asset, for up to 5,000. A negative one is short.
+            horizon: Periods, a duration such as "30m" or "10d", or "close".
+            risk_levels: Tail probabilities, from 0.001 to 0.5.
+            shocks: Returns to suppose, by asset: -0.1 is a fall of 10%. The other assets move as their
+                covariance implies.
+            period_seconds: The length of a period. 0 means the usual time between the assets' ticks.
+
+        Returns:
+            In money, the `volatility`, the `risks`, each position's `contributions` and the `shock_loss`.
+            Losses are positive. `uncovered` names the positions that these leave out.
+        """
+        request = requests.risk(positions, horizon, risk_levels, shocks, period_seconds)
+        return cast(risk_pb2.GetRiskResponse, self.call("GetRisk", request))
+
+    def get_covariance(
+        self, assets: str | Iterable[str], *, period_seconds: float = 0.0
+    ) -> risk_pb2.GetCovarianceResponse:
+        """The covariance of some assets' returns in the next period.
+
+        Args:
+            assets: Up to 5,000 names. One that cannot be covered raises an error that names it.
+            period_seconds: The length of a period. 0 means the usual time between the assets' ticks.
+
+        Returns:
+            The `covariance`, row by row in one list, for up to 500 assets. For any number, the same matrix as
+            `loadings` on `factors`, and `specific_variances`.
+        """
+        request = risk_pb2.GetCovarianceRequest(assets=requests.names(assets), period_seconds=period_seconds)
+        return cast(risk_pb2.GetCovarianceResponse, self.call("GetCovariance", request))
 
     def refit(self, asset: str) -> None:
         """Ask for an asset's parameters to be estimated again. A daemon queues that, and does not wait.

@@ -8,7 +8,7 @@ import grpc
 
 from volstream.feeds.objects import TickLike as TickLike
 from volstream.feeds.objects import to_message
-from volstream.v1 import estimates_pb2
+from volstream.v1 import estimates_pb2, risk_pb2
 from volstream.v1 import service_pb2 as pb
 
 RESUME_SECONDS = 0.5
@@ -86,6 +86,23 @@ def forecast(
 def watch(assets: str | Iterable[str], baskets: str | Iterable[str], interval: float) -> pb.WatchRequest:
     """See `Client.watch`."""
     return pb.WatchRequest(assets=names(assets), baskets=names(baskets), min_interval_seconds=interval)
+
+
+def risk(
+    positions: Mapping[str, float],
+    horizon: int | str,
+    levels: Sequence[float],
+    shocks: Mapping[str, float] | None,
+    period_seconds: float,
+) -> risk_pb2.GetRiskRequest:
+    """See `Client.get_risk`. A pandas Series does for a mapping."""
+    return risk_pb2.GetRiskRequest(
+        positions=dict(positions),
+        horizon=str(horizon),
+        risk_levels=list(levels),
+        shocks=None if shocks is None else dict(shocks),
+        period_seconds=period_seconds,
+    )
 
 
 def put_basket(

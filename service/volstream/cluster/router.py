@@ -4,14 +4,13 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 from google.protobuf.message import Message
 
 from volkernels.arrays import Ints
 from volstream import limits
 from volstream.cluster.partitions import Partitions
 from volstream.engine.assets import Asset
-from volstream.engine.columns import COPY, TICK, Columns
+from volstream.engine.columns import Columns
 from volstream.errors import NotFound, Unavailable
 from volstream.store.shard import Shard
 from volstream.v1 import peer_pb2
@@ -199,7 +198,7 @@ class Router:
         if len(found.copies) < len(names) or self._partitions.splits:
             request = peer_pb2.ReturnsRequest(assets=names, after_counts=after_counts.tolist(), limit=limit)
             replies = await self.ask("Returns", request)
-            remote = [Columns(np.frombuffer(r.copies, COPY), np.frombuffer(r.ticks, TICK)) for r in replies]
+            remote = [Columns.unpacked(r.copies, r.ticks, r.later_copies, r.later_ticks) for r in replies]
             found = Columns.join([found, *remote]).latest_copies()
             if len(found.copies) < len(names) and not self.covers(own, replies):
                 raise Unavailable("a member may be in a partition that nobody serves at the moment")

@@ -31,6 +31,7 @@ LATEST = np.dtype(
         ("periods_per_year", "<f8"),  # as the settings give them, and the bounds that the clock sets
         ("fewest_periods", "<f8"),
         ("most_periods", "<f8"),
+        ("revision", "<i8"),  # rises whenever points of the history are rewritten
     ]
 )
 _WORRYING_TAIL = 1e-5

@@ -8,6 +8,8 @@ import numpy as np
 
 from volkernels.arrays import Floats
 from volkernels.factors import live, portfolio, two_sided
+from volkernels.factors.market import Periods
+from volstream.engine.columns import TICK, discount
 from volstream.offline.inputs import Observed, as_floats, as_panel, index_of
 from volstream.offline.results import PathResult
 from volstream.offline.walk import Progress, walk
@@ -191,7 +193,8 @@ def portfolio_risk(
             not scaled, and a negative one is short. By default each is 1 / N.
         level: The tail probability of the value at risk and the expected shortfall, from 0.001 to 0.5.
         next_volatility: The members' own forecasts, shape (T, N): row t holds the standard deviations for
-            period t + 1. By default each member goes through the daemon's engine.
+            period t + 1. By default each member goes through the daemon's engine, and the returns that it
+            retracts teach the portfolio nothing, though they count in `breach_rate`.
         refit: Whether that engine re-estimates the members' parameters. Without it the walk is far quicker.
         seed: Fixes the random numbers. The same seed gives the same bits.
         progress: Called now and then with the share of the work that is done, from 0 to 1.
@@ -212,24 +215,29 @@ def portfolio_risk(
         raise ValueError("level must lie between 0.001 and 0.5")
     # A member is listed from its first return to its last.
     listed = np.maximum.accumulate(known) & np.maximum.accumulate(known[::-1])[::-1]
+    counted = returns.copy()
     if next_volatility is None:
         forecasts, settings = np.zeros(returns.shape), Settings(refit=refit, seed=seed)
         for member in np.flatnonzero(known.any(axis=0)):
             rows = listed[:, member]
-            estimates = walk(Observed(returns[rows, member]), settings).estimates
-            forecasts[rows, member] = estimates["next_volatility"]
+            walked, ticks = walk(Observed(returns[rows, member]), settings), np.zeros(rows.sum(), TICK)
+            discount(ticks, 1, walked.suspects)
+            forecasts[rows, member] = walked.estimates["next_volatility"]
+            counted[np.flatnonzero(rows)[np.isnan(ticks["return"])], member] = np.nan
             if progress:
                 progress((member + 1) / len(names))
     else:
         forecasts = np.nan_to_num(as_floats(next_volatility, "next_volatility"))
         if forecasts.shape != returns.shape:
             raise ValueError("next_volatility must have the shape of the returns")
-    periods = portfolio.Periods(returns, listed.astype(float), forecasts)
-    last, path = portfolio.run(periods, signed, live.schedule(len(returns)), level)
-    volatility, value_at_risk, shortfall = path.T.copy()
+    periods = Periods.plain(counted, listed.astype(float), forecasts)
+    last, steps = portfolio.run(periods, signed, live.schedule(len(returns)), level)
+    volatility, value_at_risk, shortfall = (
+        steps[name].copy() for name in ("volatility", "value_at_risk", "expected_shortfall")
+    )
     losses = -np.nan_to_num(returns[1:]) @ signed
     breaches = (losses > value_at_risk[:-1])[_UNSCORED_PERIODS:]
-    contributions = dict(zip(names, last.contributions.tolist(), strict=True))
+    contributions = dict(zip(names, last.contributions(last.volatilities()).tolist(), strict=True))
     rate = float(breaches.mean()) if len(breaches) else np.nan
     return PortfolioResult(
         level, contributions, rate, volatility, value_at_risk, shortfall, index=index_of(returns_by_asset)

@@ -7,6 +7,8 @@ from volstream.queries.assets import AssetQueries
 from volstream.queries.baskets import BasketQueries
 from volstream.queries.commands import Commands
 from volstream.queries.context import Context
+from volstream.queries.overview import Overview
+from volstream.queries.risk import RiskQueries
 from volstream.queries.watch import WatchQueries
 
 
@@ -22,7 +24,9 @@ class Queries:
         self.context = context
         self.assets, self.baskets = AssetQueries(context), BasketQueries(context)
         self.watch = WatchQueries(context, self.baskets)
-        self._subjects = self.assets, Commands(context), self.baskets, self.watch, context.local
+        self.risk, self.overview = RiskQueries(context, self.baskets), Overview(context, self.baskets)
+        public = self.assets, Commands(context), self.baskets, self.risk, self.watch
+        self._subjects = *public, context.local, self.baskets.outlooks
 
     def method(self, name: str) -> Callable[..., Any]:
         """The method that answers a call."""

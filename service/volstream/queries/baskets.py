@@ -1,17 +1,16 @@
 """The calls about baskets."""
 
-import math
-
 from volstream import limits
-from volstream.baskets.updating import BasketUpdater
+from volstream.baskets.updating import BasketUpdater, Sources
 from volstream.errors import Exhausted, NotFound, Unavailable, WrongState
-from volstream.queries import messages
+from volstream.queries import basket_messages, messages
 from volstream.queries.context import Context
 from volstream.queries.forecast import check_horizon
+from volstream.queries.outlooks import Outlooks
 from volstream.settings import Basket
 from volstream.v1 import service_pb2 as pb
 
-_PATIENCE_SECONDS = 2.0
+PATIENCE_SECONDS = 2.0
 _MEMBERS_PER_PAGE = 10_000
 
 
@@ -19,29 +18,31 @@ class BasketQueries:
     """Each method in capitals answers the call of its name, which `service.proto` describes."""
 
     def __init__(self, context: Context) -> None:
-        self._context = context
+        self._context, self.outlooks = context, Outlooks(context)
         self._updaters: dict[str, BasketUpdater] = {}
 
     def updater(self, name: str) -> BasketUpdater:
         """The one that keeps this basket up to date. Raises NotFound if there is no such basket."""
-        context, baskets = self._context, self._context.catalogue.all
+        baskets = self._context.catalogue.all
         for gone in self._updaters.keys() - baskets.keys():
             del self._updaters[gone]
         if name not in baskets:
-            self._check_started()
+            self.check_started()
             raise NotFound(f"no basket is named {name[: limits.NAME_LENGTH]!r}")
         if name not in self._updaters or self._updaters[name].basket is not baskets[name]:
-            computers = context.computers
-            self._updaters[name] = computers.basket_updater(
-                baskets[name],
-                context.settings.window,
-                context.router.recent,
-                computers.worker,
-                computers.baskets,
-            )
+            self._updaters[name] = self.new_updater(baskets[name], weighted=True)
         return self._updaters[name]
 
-    def _check_started(self) -> None:
+    def new_updater(self, basket: Basket, *, weighted: bool) -> BasketUpdater:
+        """One that has done nothing yet. Unless it is `weighted`, it follows the members and no portfolio."""
+        context, computers = self._context, self._context.computers
+        sources = Sources(
+            context.router.recent, self.outlooks.look_ahead, computers.worker, computers.baskets
+        )
+        return computers.basket_updater(basket, context.settings.window, sources, weighted=weighted)
+
+    def check_started(self) -> None:
+        """Raise Unavailable until the daemon knows its partitions."""
         if not self._context.partitions.count:
             raise Unavailable("the daemon is starting")
 
@@ -51,20 +52,21 @@ class BasketQueries:
         if request.history_limit < 0:
             raise ValueError("history_limit must not be negative")
         updater = self.updater(request.basket)
-        view = await updater.view(patience=_PATIENCE_SECONDS)
-        estimate = messages.basket_estimate(updater.basket, view, with_members=True)
+        view = await updater.view(patience=PATIENCE_SECONDS)
+        lengths = (await updater.horizon(view, horizon)).lengths
+        if horizon > 1:
+            lengths = lengths - (await updater.horizon(view, horizon - 1)).lengths
         return pb.GetBasketResponse(
-            estimate=estimate,
-            history=messages.basket_history(view, request.history_limit),
-            forecast_average_volatility=estimate.average_volatility
-            * math.sqrt(view.state.live.growth(horizon)),
+            estimate=basket_messages.basket_estimate(updater.basket, view, with_members=True),
+            history=basket_messages.basket_history(view, request.history_limit),
+            forecast_average_volatility=basket_messages.average_volatility(view, horizon, lengths),
         )
 
     async def ListBaskets(
         self, request: pb.ListBasketsRequest, local_only: bool = False
     ) -> pb.ListBasketsResponse:
         """One page of the definitions, by name."""
-        self._check_started()
+        self.check_started()
         reply, members = pb.ListBasketsResponse(), 0
         for name, basket in sorted(self._context.catalogue.all.items()):
             if name > request.page_token:

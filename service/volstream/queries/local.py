@@ -69,7 +69,11 @@ class LocalAnswers:
         if len(request.after_counts) != len(request.assets):
             raise ValueError("after_counts needs one value for each asset")
         found = self.recent(request.assets, np.array(request.after_counts, np.int64), request.limit)
-        served = self._partitions.served
+        copies, ticks, later_copies, later_ticks = found.packed()
         return pb.ReturnsResponse(
-            partitions=served, copies=found.copies.tobytes(), ticks=found.ticks.tobytes()
+            partitions=self._partitions.served,
+            copies=copies,
+            ticks=ticks,
+            later_copies=later_copies,
+            later_ticks=later_ticks,
         )

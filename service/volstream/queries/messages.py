@@ -3,20 +3,14 @@
 import math
 
 import msgspec
-import numpy as np
 
 from volkernels.arrays import Records
-from volstream.baskets.updating import View
 from volstream.engine import health
 from volstream.engine.assets import Asset, Version
 from volstream.engine.history import BAND_UNIT
 from volstream.settings import Basket
 from volstream.v1 import estimates_pb2 as pb
 from volstream.v1.service_pb2 import BasketDefinition
-
-_PORTFOLIO_LEVELS = (0.01, 0.025, 0.05)
-_BASKET_WARM_UP = 100
-_LEAST_COVERED = 0.8
 
 
 def estimate(asset: Asset, partition: int, is_split: bool) -> pb.Estimate:
@@ -102,80 +96,3 @@ def definition(basket: Basket) -> BasketDefinition:
     return BasketDefinition(
         name=basket.name, members=basket.members, weights=basket.weights, period_seconds=basket.period_seconds
     )
-
-
-def _judge_basket(basket: Basket, view: View, covered: float) -> tuple[health.Status, list[str]]:
-    known, warnings = view.flags >= 0, []
-    if not known.all():
-        unknown = [basket.members[i] for i in np.flatnonzero(~known)]
-        warnings.append(f"unknown_members: no tick has come for {len(unknown)}, such as {unknown[0]}")
-    if view.provisional:
-        warnings.append("provisional: a worker's estimate will revise these numbers")
-    if known.any() and (view.flags[known] & (health.SILENT | health.FLAT)).all():
-        return health.Status.STALE, [*warnings, "stale: every member is stale"]
-    if len(view.state.path) < _BASKET_WARM_UP:
-        return health.Status.WARMING_UP, [
-            *warnings,
-            f"warming_up: fewer than {_BASKET_WARM_UP} periods so far",
-        ]
-    if covered < _LEAST_COVERED:
-        return health.Status.DEGRADED, [
-            *warnings,
-            f"uncovered: members with {1 - covered:.0%} of the weight are silent",
-        ]
-    return health.Status.LIVE, warnings
-
-
-def basket_estimate(basket: Basket, view: View, *, with_members: bool) -> pb.BasketEstimate:
-    """What is served for a basket."""
-    state = view.state
-    number, variance, factor, fresh, covered, volatility = (
-        state.path[-1].item() if len(state.path) else (0,) * 6
-    )
-    status, warnings = _judge_basket(basket, view, covered)
-    risks = zip(_PORTFOLIO_LEVELS, state.portfolio.risks(_PORTFOLIO_LEVELS), strict=True)
-    message = pb.BasketEstimate(
-        basket=basket.name,
-        status=pb.Status.ValueType(status),
-        time_unix_nanos=_period_start(number, state.length),
-        count=len(state.path),
-        average_volatility=math.sqrt(variance),
-        next_average_volatility=math.sqrt(variance * state.live.growth(1)),
-        common_factor=factor,
-        fresh_weight=fresh,
-        covered_weight=covered,
-        period_seconds=state.length / 1e9,
-        warnings=warnings,
-        portfolio_volatility=volatility,
-        portfolio_risks=[
-            pb.Risk(level=p, value_at_risk=var, expected_shortfall=es) for p, (var, es) in risks
-        ],
-    )
-    if with_members:
-        columns = state.live.parameters.loadings, state.live.parameters.shares, state.portfolio.contributions
-        rows = zip(
-            basket.members, basket.signed_weights(), *(column.tolist() for column in columns), strict=True
-        )
-        for name, weight, loading, share, part in rows:
-            message.members.add(
-                asset=name, weight=weight, loading=loading, common_share=share, volatility_contribution=part
-            )
-    return message
-
-
-def _period_start(number: int, length: int) -> int:
-    return max(number * length, -(2**63))
-
-
-def basket_history(view: View, limit: int) -> list[pb.BasketPoint]:
-    """The latest `limit` periods, oldest first."""
-    path = view.state.path
-    return [
-        pb.BasketPoint(
-            time_unix_nanos=_period_start(number, view.state.length),
-            average_volatility=math.sqrt(variance),
-            common_factor=factor,
-            portfolio_volatility=volatility,
-        )
-        for number, variance, factor, _, _, volatility in path[max(len(path) - limit, 0) :].tolist()
-    ]

@@ -5,8 +5,9 @@ from typing import Any
 from google.protobuf.message import Message
 
 from volstream.feeds.times import to_text
+from volstream.v1.risk_pb2 import GetCovarianceResponse
 
-_STATUSES = ("unspecified", "warming_up", "live", "stale", "degraded")
+STATUSES = ("unspecified", "warming_up", "live", "stale", "degraded")
 
 
 def to_plain(message: Message) -> dict[str, Any]:
@@ -23,8 +24,23 @@ def to_plain(message: Message) -> dict[str, Any]:
         elif field.message_type is not None:
             value = to_plain(value)
         elif name == "status":
-            value = _STATUSES[value] if value < len(_STATUSES) else str(value)
+            value = STATUSES[value] if value < len(STATUSES) else str(value)
         elif name.endswith("time_unix_nanos"):
             plain[name.removesuffix("_unix_nanos")] = to_text(value)
         plain[name] = value
     return plain
+
+
+def covariance_rows(reply: GetCovarianceResponse) -> list[list[Any]]:
+    """A header, and a row for each asset: of the matrix, or of its factor form if only that was sent."""
+    if reply.covariance:
+        size, header = len(reply.assets), list(reply.assets)
+        rows = [reply.covariance[k * size : (k + 1) * size] for k in range(size)]
+    else:
+        size, header = (
+            reply.factors,
+            [*(f"loading_{k + 1}" for k in range(reply.factors)), "specific_variance"],
+        )
+        own = enumerate(reply.specific_variances)
+        rows = [[*reply.loadings[k * size : (k + 1) * size], variance] for k, variance in own]
+    return [["asset", *header], *([name, *row] for name, row in zip(reply.assets, rows, strict=True))]

@@ -8,11 +8,11 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 
 from volstream import limits
-from volstream.baskets.updating import View
+from volstream.baskets.view import View
 from volstream.changes import Subscriber
 from volstream.cluster.router import Peer, latest
 from volstream.errors import Exhausted, NotFound, Unavailable
-from volstream.queries import messages
+from volstream.queries.basket_messages import basket_estimate
 from volstream.queries.baskets import BasketQueries
 from volstream.queries.context import Context
 from volstream.timeslices import READERS
@@ -77,7 +77,7 @@ class Subscription:
             updater, sent = self._baskets.updater(name), self._basket_views.get(name)
             view = await updater.view(patience=0, max_age=BASKET_SECONDS / 2)
             if sent is None or view.state is not sent.state or (view.flags != sent.flags).any():
-                estimate = messages.basket_estimate(updater.basket, view, with_members=False)
+                estimate = basket_estimate(updater.basket, view, with_members=False)
                 self._basket_updates[name] = WatchResponse(baskets=[estimate]).SerializeToString()
                 self._basket_views[name] = view
                 self.subscriber.wakeup.set()

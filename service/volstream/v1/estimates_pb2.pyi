@@ -433,11 +433,19 @@ class BasketPoint(_message.Message):
     AVERAGE_VOLATILITY_FIELD_NUMBER: _builtins.int
     COMMON_FACTOR_FIELD_NUMBER: _builtins.int
     PORTFOLIO_VOLATILITY_FIELD_NUMBER: _builtins.int
+    PORTFOLIO_RETURN_FIELD_NUMBER: _builtins.int
+    VALUE_AT_RISK_FIELD_NUMBER: _builtins.int
     time_unix_nanos: _builtins.int
     """The start of the period."""
     average_volatility: _builtins.float
     common_factor: _builtins.float
     portfolio_volatility: _builtins.float
+    """For the period after this one, from the forecasts in the members' histories."""
+    portfolio_return: _builtins.float
+    """The weighted sum of this period's returns, and the 1% value at risk that stood for it. Unset if the
+    period was not scored.
+    """
+    value_at_risk: _builtins.float
     def __init__(
         self,
         *,
@@ -445,14 +453,69 @@ class BasketPoint(_message.Message):
         average_volatility: _builtins.float = ...,
         common_factor: _builtins.float = ...,
         portfolio_volatility: _builtins.float = ...,
+        portfolio_return: _builtins.float | None = ...,
+        value_at_risk: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_portfolio_return", b"_portfolio_return", "_value_at_risk", b"_value_at_risk", "portfolio_return", b"portfolio_return", "value_at_risk", b"value_at_risk"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["average_volatility", b"average_volatility", "common_factor", b"common_factor", "portfolio_volatility", b"portfolio_volatility", "time_unix_nanos", b"time_unix_nanos"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_portfolio_return", b"_portfolio_return", "_value_at_risk", b"_value_at_risk", "average_volatility", b"average_volatility", "common_factor", b"common_factor", "portfolio_return", b"portfolio_return", "portfolio_volatility", b"portfolio_volatility", "time_unix_nanos", b"time_unix_nanos", "value_at_risk", b"value_at_risk"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__portfolio_return: _TypeAlias = _typing.Literal["portfolio_return"]  # noqa: Y015
+    _WhichOneofArgType__portfolio_return: _TypeAlias = _typing.Literal["_portfolio_return", b"_portfolio_return"]  # noqa: Y015
+    _WhichOneofReturnType__value_at_risk: _TypeAlias = _typing.Literal["value_at_risk"]  # noqa: Y015
+    _WhichOneofArgType__value_at_risk: _TypeAlias = _typing.Literal["_value_at_risk", b"_value_at_risk"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__portfolio_return) -> _WhichOneofReturnType__portfolio_return | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__value_at_risk) -> _WhichOneofReturnType__value_at_risk | None: ...
 
 Global___BasketPoint: _TypeAlias = BasketPoint  # noqa: Y015
+
+@_typing.final
+class BreachRecord(_message.Message):
+    """How a basket's value at risk has fared over the periods behind its estimate, after the first 100. Each was
+    worked out from earlier periods, with the basket's present weights. Retracted returns do not count.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LEVEL_FIELD_NUMBER: _builtins.int
+    PERIODS_FIELD_NUMBER: _builtins.int
+    BREACHES_FIELD_NUMBER: _builtins.int
+    KUPIEC_P_VALUE_FIELD_NUMBER: _builtins.int
+    RECENT_PERIODS_FIELD_NUMBER: _builtins.int
+    RECENT_BREACHES_FIELD_NUMBER: _builtins.int
+    TRAFFIC_LIGHT_FIELD_NUMBER: _builtins.int
+    level: _builtins.float
+    periods: _builtins.int
+    breaches: _builtins.int
+    kupiec_p_value: _builtins.float
+    """Small if breaches are too many, or too few. Unset below 50 periods."""
+    recent_periods: _builtins.int
+    """The latest 250 periods, or all if there are fewer."""
+    recent_breaches: _builtins.int
+    traffic_light: _builtins.str
+    """The Basel zone of those: green, yellow or red; unknown below 50 periods."""
+    def __init__(
+        self,
+        *,
+        level: _builtins.float = ...,
+        periods: _builtins.int = ...,
+        breaches: _builtins.int = ...,
+        kupiec_p_value: _builtins.float | None = ...,
+        recent_periods: _builtins.int = ...,
+        recent_breaches: _builtins.int = ...,
+        traffic_light: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_kupiec_p_value", b"_kupiec_p_value", "kupiec_p_value", b"kupiec_p_value"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_kupiec_p_value", b"_kupiec_p_value", "breaches", b"breaches", "kupiec_p_value", b"kupiec_p_value", "level", b"level", "periods", b"periods", "recent_breaches", b"recent_breaches", "recent_periods", b"recent_periods", "traffic_light", b"traffic_light"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__kupiec_p_value: _TypeAlias = _typing.Literal["kupiec_p_value"]  # noqa: Y015
+    _WhichOneofArgType__kupiec_p_value: _TypeAlias = _typing.Literal["_kupiec_p_value", b"_kupiec_p_value"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__kupiec_p_value) -> _WhichOneofReturnType__kupiec_p_value | None: ...
+
+Global___BreachRecord: _TypeAlias = BreachRecord  # noqa: Y015
 
 @_typing.final
 class Risk(_message.Message):
@@ -499,6 +562,9 @@ class BasketEstimate(_message.Message):
     PORTFOLIO_VOLATILITY_FIELD_NUMBER: _builtins.int
     PORTFOLIO_RISKS_FIELD_NUMBER: _builtins.int
     COVERED_WEIGHT_FIELD_NUMBER: _builtins.int
+    BREACH_RECORD_FIELD_NUMBER: _builtins.int
+    MEMBER_WARNINGS_FIELD_NUMBER: _builtins.int
+    YEARLY_VOLATILITY_FIELD_NUMBER: _builtins.int
     basket: _builtins.str
     status: Global___Status.ValueType
     time_unix_nanos: _builtins.int
@@ -518,6 +584,8 @@ class BasketEstimate(_message.Message):
     """Standard deviation of the weighted sum of the members' returns in the next period."""
     covered_weight: _builtins.float
     """The share of the absolute weight that the numbers cover. The rest is unlisted or long silent."""
+    yearly_volatility: _builtins.float
+    """The portfolio's, from the members' yearly_volatility. Set if every covered member has one."""
     @_builtins.property
     def members(self) -> _containers.RepeatedCompositeFieldContainer[Global___BasketMember]:
         """Not sent by Watch."""
@@ -527,6 +595,12 @@ class BasketEstimate(_message.Message):
     @_builtins.property
     def portfolio_risks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Risk]:
         """Of that sum, at the levels 0.01, 0.025 and 0.05."""
+
+    @_builtins.property
+    def breach_record(self) -> Global___BreachRecord: ...
+    @_builtins.property
+    def member_warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What to know about the members, as "code: explanation (members)". These do not change the status."""
 
     def __init__(
         self,
@@ -545,11 +619,16 @@ class BasketEstimate(_message.Message):
         portfolio_volatility: _builtins.float = ...,
         portfolio_risks: _abc.Iterable[Global___Risk] | None = ...,
         covered_weight: _builtins.float = ...,
+        breach_record: Global___BreachRecord | None = ...,
+        member_warnings: _abc.Iterable[_builtins.str] | None = ...,
+        yearly_volatility: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_yearly_volatility", b"_yearly_volatility", "breach_record", b"breach_record", "yearly_volatility", b"yearly_volatility"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["average_volatility", b"average_volatility", "basket", b"basket", "common_factor", b"common_factor", "count", b"count", "covered_weight", b"covered_weight", "fresh_weight", b"fresh_weight", "members", b"members", "next_average_volatility", b"next_average_volatility", "period_seconds", b"period_seconds", "portfolio_risks", b"portfolio_risks", "portfolio_volatility", b"portfolio_volatility", "status", b"status", "time_unix_nanos", b"time_unix_nanos", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_yearly_volatility", b"_yearly_volatility", "average_volatility", b"average_volatility", "basket", b"basket", "breach_record", b"breach_record", "common_factor", b"common_factor", "count", b"count", "covered_weight", b"covered_weight", "fresh_weight", b"fresh_weight", "member_warnings", b"member_warnings", "members", b"members", "next_average_volatility", b"next_average_volatility", "period_seconds", b"period_seconds", "portfolio_risks", b"portfolio_risks", "portfolio_volatility", b"portfolio_volatility", "status", b"status", "time_unix_nanos", b"time_unix_nanos", "warnings", b"warnings", "yearly_volatility", b"yearly_volatility"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__yearly_volatility: _TypeAlias = _typing.Literal["yearly_volatility"]  # noqa: Y015
+    _WhichOneofArgType__yearly_volatility: _TypeAlias = _typing.Literal["_yearly_volatility", b"_yearly_volatility"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__yearly_volatility) -> _WhichOneofReturnType__yearly_volatility | None: ...
 
 Global___BasketEstimate: _TypeAlias = BasketEstimate  # noqa: Y015

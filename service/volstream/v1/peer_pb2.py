@@ -26,7 +26,7 @@ from volstream.v1 import estimates_pb2 as volstream_dot_v1_dot_estimates__pb2
 from volstream.v1 import service_pb2 as volstream_dot_v1_dot_service__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17volstream/v1/peer.proto\x12\x0cvolstream.v1\x1a\x1cvolstream/v1/estimates.proto\x1a\x1avolstream/v1/service.proto\"\x1d\n\x0b\x46indRequest\x12\x0e\n\x06\x61ssets\x18\x01 \x03(\t\"M\n\x0c\x46indResponse\x12\x12\n\npartitions\x18\x01 \x03(\x05\x12)\n\testimates\x18\x02 \x03(\x0b\x32\x16.volstream.v1.Estimate\"?\n\x0bPageRequest\x12\x30\n\x07request\x18\x01 \x01(\x0b\x32\x1f.volstream.v1.ListAssetsRequest\"M\n\x0cPageResponse\x12\x12\n\npartitions\x18\x01 \x03(\x05\x12)\n\testimates\x18\x02 \x03(\x0b\x32\x16.volstream.v1.Estimate\"E\n\x0eReturnsRequest\x12\x0e\n\x06\x61ssets\x18\x01 \x03(\t\x12\x14\n\x0c\x61\x66ter_counts\x18\x02 \x03(\x03\x12\r\n\x05limit\x18\x03 \x01(\x05\"D\n\x0fReturnsResponse\x12\x12\n\npartitions\x18\x01 \x03(\x05\x12\x0e\n\x06\x63opies\x18\x02 \x01(\x0c\x12\r\n\x05ticks\x18\x03 \x01(\x0c\x32\xd3\x01\n\x0bPeerService\x12=\n\x04\x46ind\x12\x19.volstream.v1.FindRequest\x1a\x1a.volstream.v1.FindResponse\x12=\n\x04Page\x12\x19.volstream.v1.PageRequest\x1a\x1a.volstream.v1.PageResponse\x12\x46\n\x07Returns\x12\x1c.volstream.v1.ReturnsRequest\x1a\x1d.volstream.v1.ReturnsResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17volstream/v1/peer.proto\x12\x0cvolstream.v1\x1a\x1cvolstream/v1/estimates.proto\x1a\x1avolstream/v1/service.proto\"\x1d\n\x0b\x46indRequest\x12\x0e\n\x06\x61ssets\x18\x01 \x03(\t\"M\n\x0c\x46indResponse\x12\x12\n\npartitions\x18\x01 \x03(\x05\x12)\n\testimates\x18\x02 \x03(\x0b\x32\x16.volstream.v1.Estimate\"?\n\x0bPageRequest\x12\x30\n\x07request\x18\x01 \x01(\x0b\x32\x1f.volstream.v1.ListAssetsRequest\"M\n\x0cPageResponse\x12\x12\n\npartitions\x18\x01 \x03(\x05\x12)\n\testimates\x18\x02 \x03(\x0b\x32\x16.volstream.v1.Estimate\"E\n\x0eReturnsRequest\x12\x0e\n\x06\x61ssets\x18\x01 \x03(\t\x12\x14\n\x0c\x61\x66ter_counts\x18\x02 \x03(\x03\x12\r\n\x05limit\x18\x03 \x01(\x05\"o\n\x0fReturnsResponse\x12\x12\n\npartitions\x18\x01 \x03(\x05\x12\x0e\n\x06\x63opies\x18\x02 \x01(\x0c\x12\r\n\x05ticks\x18\x03 \x01(\x0c\x12\x14\n\x0clater_copies\x18\x04 \x01(\x0c\x12\x13\n\x0blater_ticks\x18\x05 \x01(\x0c\"V\n\x10LookAheadRequest\x12\x0e\n\x06\x61ssets\x18\x01 \x03(\t\x12\x12\n\npartitions\x18\x02 \x03(\x05\x12\r\n\x05ticks\x18\x03 \x03(\x03\x12\x0f\n\x07horizon\x18\x04 \x01(\t\"4\n\x11LookAheadResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x0f\n\x07refusal\x18\x02 \x01(\t2\xa1\x02\n\x0bPeerService\x12=\n\x04\x46ind\x12\x19.volstream.v1.FindRequest\x1a\x1a.volstream.v1.FindResponse\x12=\n\x04Page\x12\x19.volstream.v1.PageRequest\x1a\x1a.volstream.v1.PageResponse\x12\x46\n\x07Returns\x12\x1c.volstream.v1.ReturnsRequest\x1a\x1d.volstream.v1.ReturnsResponse\x12L\n\tLookAhead\x12\x1e.volstream.v1.LookAheadRequest\x1a\x1f.volstream.v1.LookAheadResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -44,7 +44,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_RETURNSREQUEST']._serialized_start=353
   _globals['_RETURNSREQUEST']._serialized_end=422
   _globals['_RETURNSRESPONSE']._serialized_start=424
-  _globals['_RETURNSRESPONSE']._serialized_end=492
-  _globals['_PEERSERVICE']._serialized_start=495
-  _globals['_PEERSERVICE']._serialized_end=706
+  _globals['_RETURNSRESPONSE']._serialized_end=535
+  _globals['_LOOKAHEADREQUEST']._serialized_start=537
+  _globals['_LOOKAHEADREQUEST']._serialized_end=623
+  _globals['_LOOKAHEADRESPONSE']._serialized_start=625
+  _globals['_LOOKAHEADRESPONSE']._serialized_end=677
+  _globals['_PEERSERVICE']._serialized_start=680
+  _globals['_PEERSERVICE']._serialized_end=969
 # @@protoc_insertion_point(module_scope)

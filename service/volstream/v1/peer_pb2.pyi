@@ -147,9 +147,14 @@ class ReturnsResponse(_message.Message):
     PARTITIONS_FIELD_NUMBER: _builtins.int
     COPIES_FIELD_NUMBER: _builtins.int
     TICKS_FIELD_NUMBER: _builtins.int
+    LATER_COPIES_FIELD_NUMBER: _builtins.int
+    LATER_TICKS_FIELD_NUMBER: _builtins.int
     copies: _builtins.bytes
     """Packed rows, as engine/columns.py defines them: one for each copy of an asset, and their ticks."""
     ticks: _builtins.bytes
+    later_copies: _builtins.bytes
+    """The fields that the same rows have gained since. An older instance sends neither."""
+    later_ticks: _builtins.bytes
     @_builtins.property
     def partitions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     def __init__(
@@ -158,11 +163,73 @@ class ReturnsResponse(_message.Message):
         partitions: _abc.Iterable[_builtins.int] | None = ...,
         copies: _builtins.bytes = ...,
         ticks: _builtins.bytes = ...,
+        later_copies: _builtins.bytes = ...,
+        later_ticks: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copies", b"copies", "partitions", b"partitions", "ticks", b"ticks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["copies", b"copies", "later_copies", b"later_copies", "later_ticks", b"later_ticks", "partitions", b"partitions", "ticks", b"ticks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReturnsResponse: _TypeAlias = ReturnsResponse  # noqa: Y015
+
+@_typing.final
+class LookAheadRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ASSETS_FIELD_NUMBER: _builtins.int
+    PARTITIONS_FIELD_NUMBER: _builtins.int
+    TICKS_FIELD_NUMBER: _builtins.int
+    HORIZON_FIELD_NUMBER: _builtins.int
+    horizon: _builtins.str
+    """A duration or "close", in place of `ticks`."""
+    @_builtins.property
+    def assets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def partitions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each asset, the partition of the copy that is meant, and how many ticks to look ahead."""
+
+    @_builtins.property
+    def ticks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        assets: _abc.Iterable[_builtins.str] | None = ...,
+        partitions: _abc.Iterable[_builtins.int] | None = ...,
+        ticks: _abc.Iterable[_builtins.int] | None = ...,
+        horizon: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assets", b"assets", "horizon", b"horizon", "partitions", b"partitions", "ticks", b"ticks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LookAheadRequest: _TypeAlias = LookAheadRequest  # noqa: Y015
+
+@_typing.final
+class LookAheadResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VALUES_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    refusal: _builtins.str
+    """In place of `values`: why some asset's clock cannot tell."""
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For each asset, the fields of engine/outlooks.py's Ahead. NaN for an asset that is not here."""
+
+    def __init__(
+        self,
+        *,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+        refusal: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["refusal", b"refusal", "values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LookAheadResponse: _TypeAlias = LookAheadResponse  # noqa: Y015

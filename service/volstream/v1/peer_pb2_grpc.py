@@ -51,6 +51,11 @@ class PeerServiceStub:
                 request_serializer=volstream_dot_v1_dot_peer__pb2.ReturnsRequest.SerializeToString,
                 response_deserializer=volstream_dot_v1_dot_peer__pb2.ReturnsResponse.FromString,
                 _registered_method=True)
+        self.LookAhead = channel.unary_unary(
+                '/volstream.v1.PeerService/LookAhead',
+                request_serializer=volstream_dot_v1_dot_peer__pb2.LookAheadRequest.SerializeToString,
+                response_deserializer=volstream_dot_v1_dot_peer__pb2.LookAheadResponse.FromString,
+                _registered_method=True)
 
 
 class PeerServiceServicer:
@@ -76,6 +81,12 @@ class PeerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def LookAhead(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_PeerServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -93,6 +104,11 @@ def add_PeerServiceServicer_to_server(servicer, server):
                     servicer.Returns,
                     request_deserializer=volstream_dot_v1_dot_peer__pb2.ReturnsRequest.FromString,
                     response_serializer=volstream_dot_v1_dot_peer__pb2.ReturnsResponse.SerializeToString,
+            ),
+            'LookAhead': grpc.unary_unary_rpc_method_handler(
+                    servicer.LookAhead,
+                    request_deserializer=volstream_dot_v1_dot_peer__pb2.LookAheadRequest.FromString,
+                    response_serializer=volstream_dot_v1_dot_peer__pb2.LookAheadResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -178,6 +194,33 @@ class PeerService:
             '/volstream.v1.PeerService/Returns',
             volstream_dot_v1_dot_peer__pb2.ReturnsRequest.SerializeToString,
             volstream_dot_v1_dot_peer__pb2.ReturnsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def LookAhead(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/volstream.v1.PeerService/LookAhead',
+            volstream_dot_v1_dot_peer__pb2.LookAheadRequest.SerializeToString,
+            volstream_dot_v1_dot_peer__pb2.LookAheadResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -3,6 +3,7 @@
 import grpc
 import warnings
 
+from volstream.v1 import risk_pb2 as volstream_dot_v1_dot_risk__pb2
 from volstream.v1 import service_pb2 as volstream_dot_v1_dot_service__pb2
 
 GRPC_GENERATED_VERSION = '1.86.0'
@@ -93,6 +94,16 @@ class VolatilityServiceStub:
                 '/volstream.v1.VolatilityService/DeleteBasket',
                 request_serializer=volstream_dot_v1_dot_service__pb2.DeleteBasketRequest.SerializeToString,
                 response_deserializer=volstream_dot_v1_dot_service__pb2.DeleteBasketResponse.FromString,
+                _registered_method=True)
+        self.GetRisk = channel.unary_unary(
+                '/volstream.v1.VolatilityService/GetRisk',
+                request_serializer=volstream_dot_v1_dot_risk__pb2.GetRiskRequest.SerializeToString,
+                response_deserializer=volstream_dot_v1_dot_risk__pb2.GetRiskResponse.FromString,
+                _registered_method=True)
+        self.GetCovariance = channel.unary_unary(
+                '/volstream.v1.VolatilityService/GetCovariance',
+                request_serializer=volstream_dot_v1_dot_risk__pb2.GetCovarianceRequest.SerializeToString,
+                response_deserializer=volstream_dot_v1_dot_risk__pb2.GetCovarianceResponse.FromString,
                 _registered_method=True)
         self.Refit = channel.unary_unary(
                 '/volstream.v1.VolatilityService/Refit',
@@ -197,6 +208,20 @@ class VolatilityServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetRisk(self, request, context):
+        """The risk of any positions. The first call about a set of assets waits for an estimate, of up to seconds.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetCovariance(self, request, context):
+        """For the same set of assets, it agrees with GetRisk over one period.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Refit(self, request, context):
         """Queues a refit, and does not wait for it.
         """
@@ -280,6 +305,16 @@ def add_VolatilityServiceServicer_to_server(servicer, server):
                     servicer.DeleteBasket,
                     request_deserializer=volstream_dot_v1_dot_service__pb2.DeleteBasketRequest.FromString,
                     response_serializer=volstream_dot_v1_dot_service__pb2.DeleteBasketResponse.SerializeToString,
+            ),
+            'GetRisk': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetRisk,
+                    request_deserializer=volstream_dot_v1_dot_risk__pb2.GetRiskRequest.FromString,
+                    response_serializer=volstream_dot_v1_dot_risk__pb2.GetRiskResponse.SerializeToString,
+            ),
+            'GetCovariance': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetCovariance,
+                    request_deserializer=volstream_dot_v1_dot_risk__pb2.GetCovarianceRequest.FromString,
+                    response_serializer=volstream_dot_v1_dot_risk__pb2.GetCovarianceResponse.SerializeToString,
             ),
             'Refit': grpc.unary_unary_rpc_method_handler(
                     servicer.Refit,
@@ -604,6 +639,60 @@ class VolatilityService:
             '/volstream.v1.VolatilityService/DeleteBasket',
             volstream_dot_v1_dot_service__pb2.DeleteBasketRequest.SerializeToString,
             volstream_dot_v1_dot_service__pb2.DeleteBasketResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetRisk(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/volstream.v1.VolatilityService/GetRisk',
+            volstream_dot_v1_dot_risk__pb2.GetRiskRequest.SerializeToString,
+            volstream_dot_v1_dot_risk__pb2.GetRiskResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetCovariance(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/volstream.v1.VolatilityService/GetCovariance',
+            volstream_dot_v1_dot_risk__pb2.GetCovarianceRequest.SerializeToString,
+            volstream_dot_v1_dot_risk__pb2.GetCovarianceResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -3,33 +3,37 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+from aiohttp import web
 
 from volstream import limits
 from volstream.engine import health
-from volstream.errors import Exhausted, WrongState, status_of
+from volstream.errors import Exhausted, Unavailable, WrongState
 from volstream.queries.api import Queries
 from volstream.queries.plain import to_plain
 from volstream.readiness import Readiness
 from volstream.refit.refitter import Refitter
 from volstream.timeslices import READERS
 from volstream.v1 import service_pb2 as pb
-from volstream.web.server import Request, Response
-from volstream.web.table import Table
+from volstream.web.table import Table, holds_money
 
 Query = dict[str, str]
 Document = dict[str, Any]
 _DRAWN_POINTS, _PIT_BINS = 500, 20
-_HTTP_CODES = {
-    "INVALID_ARGUMENT": 400,
-    "NOT_FOUND": 404,
-    "FAILED_PRECONDITION": 409,
-    "RESOURCE_EXHAUSTED": 429,
-    "UNAVAILABLE": 503,
-}
+_MAPPED_MEMBERS = 24
+_FAN_HORIZONS, _FAN_LEVELS = ("1", "2", "5", "10", "20"), (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_FAN_SECONDS, _KEPT_FANS = 5.0, 64
+
+
+class _Fan(NamedTuple):
+    """An asset's quantiles at several horizons. They are simulated, so they are renewed only now and then."""
+
+    sequence: int
+    made_at: float
+    terms: list[Document]
 
 
 def _number(query: Query, name: str, default: int, most: int) -> int:
@@ -39,10 +43,11 @@ def _number(query: Query, name: str, default: int, most: int) -> int:
     return int(text)
 
 
-def _columns(points: Iterable[Any], *fields: str) -> Document:
-    """Times are in milliseconds, which JavaScript holds exactly."""
+def _columns(points: Iterable[Any], *fields: str, optional: tuple[str, ...] = ()) -> Document:
+    """Times are in milliseconds, which JavaScript holds exactly. An `optional` field may be None."""
     times = {"time": [point.time_unix_nanos / 1e6 for point in points]}
-    return times | {field: [getattr(point, field) for point in points] for field in fields}
+    maybe = {field: [getattr(p, field) if p.HasField(field) else None for p in points] for field in optional}
+    return times | maybe | {field: [getattr(point, field) for point in points] for field in fields}
 
 
 class PageData:
@@ -52,24 +57,26 @@ class PageData:
         self._queries, self._readiness, self._refitter = queries, readiness, refitter
         self._table = Table(queries)
         self._in_progress = 0
+        self._fans: dict[str, _Fan] = {}
         self.paths: dict[str, Callable[[Query], Awaitable[Document]]] = {
             "/data/table": self._rows,
             "/data/asset": self._asset,
             "/data/basket": self._basket,
         }
 
-    async def answer(self, request: Request) -> Response:
+    async def answer(self, request: web.Request) -> web.Response:
+        """The document at one of `paths`."""
         self._in_progress += 1
         try:
             if self._in_progress > limits.PAGE_REQUESTS:
                 raise Exhausted(
                     f"{limits.PAGE_REQUESTS} requests for the page's data are in progress already"
                 )
-            document = await self.paths[request.path](request.query)
-            return Response(200, msgspec.json.encode(document), "application/json")
-        except Exception as error:
-            code, details = status_of(request.path, error)
-            return Response(_HTTP_CODES.get(code, 500), f"{details}\n".encode())
+            async with asyncio.timeout(limits.HTTP_ANSWER_SECONDS):
+                document = await self.paths[request.path](dict(request.query))
+            return web.Response(body=msgspec.json.encode(document), content_type="application/json")
+        except TimeoutError:
+            raise Unavailable("the daemon is too busy to answer") from None
         finally:
             self._in_progress -= 1
 
@@ -109,20 +116,35 @@ class PageData:
         await self._rest(started)
         return document
 
+    async def _fan(self, name: str, sequence: int) -> list[Document]:
+        fan, now = self._fans.get(name), time.monotonic()
+        if fan is None or (fan.sequence != sequence and now > fan.made_at + _FAN_SECONDS):
+            if len(self._fans) >= _KEPT_FANS:
+                self._fans.clear()
+            request = pb.GetForecastRequest(
+                asset=name, horizons=_FAN_HORIZONS, quantile_levels=_FAN_LEVELS, grid_size=0
+            )
+            terms = (await self._queries.assets.GetForecast(request)).terms
+            rows = [{"horizon": t.horizon, "quantiles": [q.value for q in t.quantiles]} for t in terms]
+            fan = self._fans[name] = _Fan(sequence, now, rows)
+        return fan.terms
+
     async def _asset(self, query: Query) -> Document:
         name, calls = query.get("name", ""), self._queries.assets
         model = await calls.GetModel(pb.GetModelRequest(asset=name))
         try:
             forecast = to_plain(await calls.GetForecast(pb.GetForecastRequest(asset=name)))
+            fan = await self._fan(name, model.estimate.sequence)
         except WrongState:  # it has no scale yet
-            forecast = None
+            forecast, fan = None, []
         points = (await calls.GetHistory(pb.GetHistoryRequest(asset=name, limit=_DRAWN_POINTS))).points
         started = time.perf_counter()
         pits = [point.pit for point in points if point.HasField("pit")]
-        history = _columns(points, "volatility", "volatility_low", "volatility_high")
-        history["log_return"] = [p.log_return if p.HasField("log_return") else None for p in points]
+        fields = "volatility", "volatility_low", "volatility_high", "next_volatility"
+        history = _columns(points, *fields, optional=("log_return", "pit"))
         document = to_plain(model) | {
             "forecast": forecast,
+            "fan": fan,
             "history": history,
             "pit_counts": np.histogram(pits, _PIT_BINS, (0, 1))[0].tolist(),
         }
@@ -132,12 +154,20 @@ class PageData:
     async def _basket(self, query: Query) -> Document:
         request = pb.GetBasketRequest(basket=query.get("name", ""), history_limit=_DRAWN_POINTS)
         reply = await self._queries.baskets.GetBasket(request)
+        updater = self._queries.baskets.updater(request.basket)
+        view, names = await updater.view(patience=0, max_age=1.0), updater.basket.members
         started = time.perf_counter()
         members = sorted(reply.estimate.members, key=lambda member: -abs(member.volatility_contribution))
+        largest = {member.asset for member in members[:_MAPPED_MEMBERS]}
+        mapped = [k for k, name in enumerate(names) if name in largest and view.next_period.volatilities[k]]
+        matrix = view.state.portfolio.market.correlations.matrix.among(np.array(mapped, np.int64)).dense()
+        fields = "average_volatility", "portfolio_volatility", "common_factor"
         document = {
+            "in_money": holds_money(updater.basket),
             "member_count": len(members),
             "members": [to_plain(member) for member in members[: limits.TABLE_ROWS]],
-            "history": _columns(reply.history, "average_volatility", "portfolio_volatility", "common_factor"),
+            "history": _columns(reply.history, *fields, optional=("portfolio_return", "value_at_risk")),
+            "correlations": {"assets": [names[k] for k in mapped], "rows": matrix.round(3).tolist()},
         }
         reply.estimate.ClearField("members")
         document["estimate"] = to_plain(reply.estimate)

@@ -3,24 +3,33 @@
 import base64
 from importlib import resources
 
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
 from prometheus_client import generate_latest
 
+from volstream import limits
 from volstream.access import Access, Denied, Right, Unauthenticated, bearer
 from volstream.metrics.registry import Metrics
+from volstream.queries.api import Queries
 from volstream.readiness import Readiness
+from volstream.web import failures, openapi
+from volstream.web.api import WARNINGS_HEADER, Api
 from volstream.web.data import PageData
-from volstream.web.server import Request, Response
 
-_FILES = {
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "details", "charts", "dom")},
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+_OPEN_PATHS = ("/healthz", "/readyz")
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
+    "Server": "volstream",
+    "X-Content-Type-Options": "nosniff",
 }
-_POLICY = (
-    "Content-Security-Policy: default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
-)
-# Basic makes a browser ask for the token, as the password of any user.
-_CHALLENGES = ('WWW-Authenticate: Basic realm="volstream"', 'WWW-Authenticate: Bearer realm="volstream"')
+_PREFLIGHT = {
+    "Access-Control-Allow-Methods": "GET, POST",
+    "Access-Control-Allow-Headers": "Authorization, Content-Type",
+    "Access-Control-Max-Age": "600",
+}
 
 
 def _token(authorization: str) -> str | None:
@@ -33,47 +42,80 @@ def _token(authorization: str) -> str | None:
         return None
 
 
+def _fixed(body: bytes, content_type: str) -> Handler:
+    async def answer(_: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=content_type, charset="utf-8")
+
+    return answer
+
+
 class Routes:
-    """Checks each HTTP request's rights, and answers it by its path."""
+    """Builds the `application`: its paths, the check of each request's rights, and the headers of replies."""
 
-    def __init__(self, readiness: Readiness, metrics: Metrics, access: Access, data: PageData) -> None:
-        self._problems, self._metrics, self._access, self._data = readiness.problems, metrics, access, data
-        folder = resources.files("volstream.web") / "static"
-        self._files = {
-            path: Response(200, (folder / name).read_bytes(), f"{kind}; charset=utf-8", _POLICY)
-            for path, (name, kind) in _FILES.items()
-        }
+    def __init__(
+        self, queries: Queries, readiness: Readiness, metrics: Metrics, access: Access, data: PageData
+    ) -> None:
+        self._queries, self._problems = queries, readiness.problems
+        self._metrics, self._access = metrics, access
+        self._origins = {origin.lower() for origin in queries.context.settings.allowed_origins}
+        self.application = web.Application(middlewares=[self._guard], client_max_size=limits.MESSAGE_BYTES)
+        self.application.on_response_prepare.append(self._add_headers)
+        routes = self.application.router
+        routes.add_get("/healthz", _fixed(b"ok\n", "text/plain"))
+        routes.add_get("/readyz", self._readiness)
+        routes.add_get("/metrics", self._scrape)
+        routes.add_get("/openapi.json", _fixed(msgspec.json.encode(openapi.document()), "application/json"))
+        routes.add_routes(Api(queries, metrics).routes())
+        for path in data.paths:
+            routes.add_get(path, data.answer)
+        for file in (resources.files("volstream.web") / "static").iterdir():
+            if kind := _TYPES.get(file.name.rpartition(".")[2]):
+                routes.add_get(f"/{file.name}".removesuffix("index.html"), _fixed(file.read_bytes(), kind))
 
-    def _refusal(self, request: Request) -> Response | None:
-        if self._access.client_roots and not request.certified:
-            return Response(403, b"this needs a client certificate\n")
+    def _check(self, request: web.Request) -> None:
+        if self._access.client_roots and not request.get_extra_info("peercert"):
+            raise Denied("this needs a client certificate")
+        self._access.check(_token(request.headers.get("Authorization", "")), Right.READ)
+
+    def _allowed_origin(self, request: web.Request) -> str | None:
+        """Only the API is for other sites' pages."""
+        origin, is_api = request.headers.get("Origin", ""), request.path.startswith(("/v1/", "/openapi.json"))
+        if not (origin and is_api):
+            return None
+        return "*" if "*" in self._origins else origin if origin in self._origins else None
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
-            self._access.check(_token(request.headers.get("authorization", "")), Right.READ)
-        except Unauthenticated as error:
-            return Response(401, f"{error}\n".encode(), headers=_CHALLENGES)
-        except Denied as error:
-            return Response(403, f"{error}\n".encode())
-        return None
+            if (
+                request.method == "OPTIONS" and "Origin" in request.headers
+            ):  # a browser sends no token with it
+                if not self._allowed_origin(request):
+                    raise Denied("the setting allowed_origins does not allow this origin here")
+                return web.Response(status=204, headers=_PREFLIGHT)
+            if request.path not in _OPEN_PATHS:
+                self._check(request)
+            return await handler(request)
+        except Exception as error:
+            return failures.reply_to(request, error)
 
-    def _readiness(self, *, with_reasons: bool) -> Response:
-        """The reasons name brokers and topics, which are not for strangers."""
+    async def _add_headers(self, request: web.Request, reply: web.StreamResponse) -> None:
+        reply.headers.update(_HEADERS)
+        if origin := self._allowed_origin(request):
+            reply.headers["Access-Control-Allow-Origin"] = origin
+            reply.headers["Access-Control-Expose-Headers"] = WARNINGS_HEADER
+
+    async def _readiness(self, request: web.Request) -> web.Response:
         if not self._problems:
-            return Response(200, b"ready\n")
+            return web.Response(text="ready\n")
+        try:
+            self._check(request)
+        except (Unauthenticated, Denied):  # the reasons name brokers and topics, which are not for strangers
+            return web.Response(status=503, text="not ready\n")
         reasons = "".join(f"{part}: {problem}\n" for part, problem in self._problems.items())
-        return Response(503, reasons.encode() if with_reasons else b"not ready\n")
+        return web.Response(status=503, text=reasons)
 
-    async def __call__(self, request: Request) -> Response:
-        refusal = self._refusal(request)
-        match request.path:
-            case "/healthz":
-                return Response(200, b"ok\n")
-            case "/readyz":
-                return self._readiness(with_reasons=refusal is None)
-            case _ if refusal is not None:
-                return refusal
-            case "/metrics":
-                text = generate_latest(self._metrics.registry)
-                return Response(200, text, "text/plain; version=0.0.4; charset=utf-8")
-            case path if path in self._data.paths:
-                return await self._data.answer(request)
-        return self._files.get(request.path, Response(404, b"not found\n"))
+    async def _scrape(self, _: web.Request) -> web.Response:
+        await self._queries.overview.refresh()
+        headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+        return web.Response(body=generate_latest(self._metrics.registry), headers=headers)

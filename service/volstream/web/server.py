@@ -1,62 +1,112 @@
-"""A small HTTP/1.1 server on the daemon's event loop: GET and HEAD, one request for each connection."""
+"""Runs an aiohttp application on the daemon's event loop, within limits on connections and on time."""
 
 import asyncio
-import contextlib
 import logging
 import ssl
-from collections.abc import Awaitable, Callable
-from http import HTTPStatus
-from typing import NamedTuple
-from urllib.parse import parse_qsl, urlsplit
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from volstream import limits
 from volstream.errors import CannotStart
 from volstream.settings import split_address
 
-
-class Request(NamedTuple):
-    """What the routes need to know of an HTTP request."""
-
-    path: str
-    query: dict[str, str]
-    headers: dict[str, str]
-    certified: bool
-    """Whether the client has shown a certificate that the daemon trusts."""
+_GRACE_SECONDS = 0.2
+# aiohttp logs a traceback for each malformed request, which any stranger can send. Routes log real faults.
+_SILENT = logging.Logger("volstream.http", logging.CRITICAL + 1)
 
 
-class Response(NamedTuple):
-    """An HTTP reply."""
+class _Connection(asyncio.Protocol):
+    """Stands before aiohttp's protocol, which limits neither how many clients there are nor how slow."""
 
-    status: int
-    body: bytes
-    content_type: str = "text/plain; charset=utf-8"
-    headers: tuple[str, ...] = ()
+    def __init__(self, inner: asyncio.Protocol, others: dict[object, "_Connection"]) -> None:
+        self._inner, self._open = inner, others
+        self.deadline: asyncio.TimerHandle | None = None
+        """None while it is the daemon's turn."""
 
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        assert isinstance(transport, asyncio.Transport)
+        # Dropping the oldest connection keeps idle ones from locking out a health check.
+        if len(self._open) >= limits.HTTP_CONNECTIONS:
+            min(self._open.values(), key=lambda other: other.deadline is None).drop()
+        self._transport, self._open[transport] = transport, self
+        self.wait_for_client()
+        self._inner.connection_made(transport)
 
-def _parse(head: bytes, certified: bool) -> tuple[str, Request]:
-    first, *lines = head.decode("latin-1").split("\r\n")
-    method, target, _ = first.split(" ")
-    url = urlsplit(target)
-    headers = {name.lower(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
-    return method, Request(url.path, dict(parse_qsl(url.query)), headers, certified)
+    def wait_for_client(self) -> None:
+        """Start the client's time, to send a request or to read a reply."""
+        self.stop_waiting()
+        self.deadline = asyncio.get_running_loop().call_later(limits.HTTP_SECONDS, self.drop)
+
+    def stop_waiting(self) -> None:
+        """Stop the client's time."""
+        if self.deadline is not None:
+            self.deadline.cancel()
+        self.deadline = None
+
+    def drop(self) -> None:
+        """Close at once, whatever is still to be sent."""
+        self._open.pop(self._transport, None)
+        self._transport.abort()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._open.pop(self._transport, None)
+        self.stop_waiting()
+        self._inner.connection_lost(error)
+
+    def data_received(self, data: bytes) -> None:
+        self._inner.data_received(data)
+
+    def eof_received(self) -> bool | None:
+        return self._inner.eof_received()
+
+    def pause_writing(self) -> None:
+        self._inner.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._inner.resume_writing()
 
 
 class HttpServer:
-    """Takes connections, and passes each one's request to `answer`."""
+    """Takes connections for an application."""
 
-    def __init__(self, answer: Callable[[Request], Awaitable[Response]]) -> None:
-        self._answer = answer
-        self._open: dict[asyncio.StreamWriter, None] = {}
+    def __init__(self, application: web.Application) -> None:
+        self._open: dict[object, _Connection] = {}
+        """By transport, oldest first."""
+        application.middlewares.insert(0, self._take_turn)
+        self._runner = web.AppRunner(
+            application,
+            access_log=None,
+            logger=_SILENT,
+            handler_cancellation=True,  # so that a stream ends when its reader goes
+            shutdown_timeout=_GRACE_SECONDS,
+            auto_decompress=False,
+            max_line_size=limits.HTTP_HEADER_BYTES,
+            max_field_size=limits.HTTP_HEADER_BYTES,
+            max_headers=limits.HTTP_HEADERS,
+        )
+
+    @web.middleware
+    async def _take_turn(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if (connection := self._open.get(request.transport)) is None:
+            raise web.HTTPServiceUnavailable  # it has just been dropped
+        connection.stop_waiting()
+        try:
+            return await handler(request)
+        finally:
+            connection.wait_for_client()
 
     async def start(self, address: str, tls: ssl.SSLContext | None = None) -> str:
         """Gives the address, with the port that was bound."""
         host, port = split_address(address)
+        await self._runner.setup()
+        new_protocol = self._runner.server
+        assert new_protocol is not None
         try:
-            self._server = await asyncio.start_server(
-                self._serve,
+            self._server = await asyncio.get_running_loop().create_server(
+                lambda: _Connection(new_protocol(), self._open),
                 host.strip("[]"),
                 port,
-                limit=limits.HTTP_HEADER_BYTES,
                 ssl=tls,
                 ssl_handshake_timeout=limits.HTTP_SECONDS if tls else None,
             )
@@ -66,51 +116,9 @@ class HttpServer:
             ) from None
         return f"{host}:{self._server.sockets[0].getsockname()[1]}"
 
-    def stop(self) -> None:
+    async def stop(self) -> None:
+        """Drop every connection."""
         self._server.close()
-        for writer in self._open:
-            writer.transport.abort()
-
-    async def _respond(self, reader: asyncio.StreamReader, certified: bool) -> tuple[str, Response]:
-        try:
-            method, request = _parse(await reader.readuntil(b"\r\n\r\n"), certified)
-        except (ValueError, asyncio.LimitOverrunError):
-            return "GET", Response(400, b"not an HTTP request, or its headers are too long\n")
-        if method not in ("GET", "HEAD"):
-            return method, Response(405, b"only GET and HEAD\n", headers=("Allow: GET, HEAD",))
-        try:
-            return method, await self._answer(request)
-        except Exception:
-            logging.getLogger("volstream").exception("an HTTP request failed")
-            return method, Response(500, b"internal error; the daemon's log has the details\n")
-
-    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        # Dropping the oldest connection keeps idle ones from locking out a health check.
-        if len(self._open) >= limits.HTTP_CONNECTIONS:
-            oldest = next(iter(self._open))
-            del self._open[oldest]
-            oldest.transport.abort()
-        self._open[writer] = None
-        try:
-            with contextlib.suppress(OSError, asyncio.IncompleteReadError, asyncio.CancelledError):
-                async with asyncio.timeout(limits.HTTP_SECONDS):
-                    method, response = await self._respond(reader, bool(writer.get_extra_info("peercert")))
-                    lines = [
-                        f"HTTP/1.1 {response.status} {HTTPStatus(response.status).phrase}",
-                        f"Content-Type: {response.content_type}",
-                        f"Content-Length: {len(response.body)}",
-                        "Cache-Control: no-store",
-                        "X-Content-Type-Options: nosniff",
-                        "Connection: close",
-                        *response.headers,
-                    ]
-                    writer.write(
-                        "\r\n".join(lines).encode()
-                        + b"\r\n\r\n"
-                        + (b"" if method == "HEAD" else response.body)
-                    )
-                    writer.close()
-                    await writer.wait_closed()
-        finally:
-            self._open.pop(writer, None)
-            writer.transport.abort()
+        for connection in list(self._open.values()):
+            connection.drop()
+        await self._runner.cleanup()

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 from volstream.engine import health
 from volstream.errors import Exhausted, NotFound, Unavailable
-from volstream.queries import messages
 from volstream.queries.api import Queries
+from volstream.queries.basket_messages import basket_estimate
+from volstream.settings import Basket
 from volstream.v1.estimates_pb2 import Estimate
 
 STATUSES = {status.value: status.name.lower() for status in health.Status}
@@ -19,6 +20,7 @@ _FRESH_SECONDS, _PATIENCE_SECONDS = 0.9, 1.0
 _SHARE = 0.1
 """Of the time, the most that goes to rebuilding."""
 _BASKETS_PER_ROUND = 20
+_LEAST_MONEY = 100
 
 
 class Row(NamedTuple):
@@ -32,8 +34,17 @@ class Row(NamedTuple):
     next_volatility: float
     ticks: int
     time: int
+    yearly: float = 0.0
+    """The volatility over a year, or 0 if the clock does not know it."""
+    in_money: bool = False
+
+    @property
+    def shown_volatility(self) -> float:
+        """The one in the page's column."""
+        return self.yearly or self.volatility
 
     def plain(self) -> dict[str, Any]:
+        """For JSON."""
         return {
             "name": self.name,
             "kind": self.kind,
@@ -41,15 +52,22 @@ class Row(NamedTuple):
             "warnings": [code for code, flag in health.CODES.items() if self.flags & flag],
             "volatility": self.volatility,
             "next_volatility": self.next_volatility,
+            "yearly_volatility": self.yearly or None,
+            "in_money": self.in_money,
             "count": self.ticks,
             "time": self.time / 1e6 if self.ticks else None,
         }
 
 
+def holds_money(basket: Basket) -> bool:
+    """Weights that are too large to be shares of a whole are shown as amounts."""
+    return sum(map(abs, basket.weights)) >= _LEAST_MONEY
+
+
 def _remote_row(one: Estimate) -> Row:
     flags = sum(health.CODES.get(text.partition(":")[0], 0) for text in one.warnings)
     numbers = one.volatility, one.next_volatility, one.count, one.time_unix_nanos
-    return Row(one.asset, "asset", one.status, flags, *numbers)
+    return Row(one.asset, "asset", one.status, flags, *numbers, one.yearly_volatility)
 
 
 class Table:
@@ -79,11 +97,12 @@ class Table:
         """Straight from the engine's arrays, with no message for each asset."""
         rows = []
         for group, slots, flags in self._context.partitions.flags():
-            served = group.latest[["volatility", "next_volatility", "count", "time"]][slots].tolist()
+            fields = ["volatility", "next_volatility", "count", "time", "yearly_factor"]
+            served = group.latest[fields][slots].tolist()
             columns = group.named(slots), health.statuses(flags).tolist(), flags.tolist(), served
             rows += [
-                Row(name, "asset", status, flag, *numbers)
-                for name, status, flag, numbers in zip(*columns, strict=True)
+                Row(name, "asset", status, flag, now, ahead, count, last, now * factor)
+                for name, status, flag, (now, ahead, count, last, factor) in zip(*columns, strict=True)
             ]
         return rows
 
@@ -96,9 +115,12 @@ class Table:
             with contextlib.suppress(NotFound, Unavailable, Exhausted):
                 updater = self._queries.baskets.updater(name)
                 view = await updater.view(patience=0, max_age=_FRESH_SECONDS)
-                one = messages.basket_estimate(updater.basket, view, with_members=False)
-                numbers = one.average_volatility, one.next_average_volatility, one.count, one.time_unix_nanos
-                self._baskets[name] = Row(name, "basket", one.status, 0, *numbers)
+                one = basket_estimate(updater.basket, view, with_members=False)
+                numbers = one.portfolio_volatility, one.portfolio_volatility, one.count, one.time_unix_nanos
+                in_money = holds_money(updater.basket)
+                self._baskets[name] = Row(
+                    name, "basket", one.status, 0, *numbers, one.yearly_volatility, in_money
+                )
 
     async def _build(self) -> None:
         busy = 0.0
@@ -136,5 +158,7 @@ class Table:
             rows = [row for row in rows if STATUSES.get(row.status) == status]
         if warning:
             rows = [row for row in rows if row.flags & health.CODES[warning]]
-        key = operator.attrgetter("ticks" if sort == "count" else sort or "name")
+        key = operator.attrgetter(
+            {"count": "ticks", "volatility": "shown_volatility"}.get(sort, sort or "name")
+        )
         return sorted(rows, key=key, reverse=descending) if sort else rows

@@ -2,8 +2,14 @@
 
 import { svg } from "./dom.js";
 
-const LEFT = 52, RIGHT = 10, TOP = 8, BOTTOM = 20;
-const short = (value) => String(Number(value.toPrecision(6)));
+const LEFT = 58, RIGHT = 10, TOP = 8, BOTTOM = 20;
+export function short(value) {
+  const rounded = Number(value.toPrecision(6)), size = Math.abs(rounded);
+  if (size && (size < 1e-4 || size >= 1e9)) return rounded.toExponential();
+  const notation = size >= 1e5 ? "compact" : "standard";
+  return (rounded || 0).toLocaleString("en-US", { maximumSignificantDigits: 6, notation });
+}
+export const inPercent = (value) => `${short(100 * value)}%`;
 
 function extent(values, margin) {
   const low = Math.min(...values), high = Math.max(...values);
@@ -20,8 +26,8 @@ function ticks([low, high], most) {
 }
 
 export class Plot {
-  // The axes span `xs` and `ys`. `xText` words a value of x.
-  constructor({ label, width, height, xs, ys, xText = short, xSpacing = 60 }) {
+  // The axes span `xs` and `ys`. `xText` and `yText` word their values.
+  constructor({ label, width, height, xs, ys, xText = short, yText = short, xSpacing = 60 }) {
     const [x0, x1] = extent(xs, 0), [y0, y1] = extent(ys, 0.05);
     this.x = (value) => LEFT + ((value - x0) / (x1 - x0)) * (width - LEFT - RIGHT);
     this.y = (value) => height - BOTTOM - ((value - y0) / (y1 - y0)) * (height - TOP - BOTTOM);
@@ -30,11 +36,12 @@ export class Plot {
     for (const value of ticks([y0, y1], Math.max(height / 30, 3))) {
       const y = this.y(value);
       this.add("line", { class: "grid", x1: LEFT, x2: width - RIGHT, y1: y, y2: y });
-      this.add("text", { x: LEFT - 5, y: y + 4, "text-anchor": "end" }, short(value));
+      this.add("text", { x: LEFT - 5, y: y + 4, "text-anchor": "end" }, yText(value));
     }
     for (const value of ticks([x0, x1], Math.max((width - LEFT) / xSpacing, 2))) {
-      const x = this.x(value), anchor = x > width - 40 ? "end" : "middle";
-      this.add("text", { x, y: height - 5, "text-anchor": anchor }, xText(value));
+      const x = this.x(value), half = 3.3 * xText(value).length;
+      if (x - half < 0) continue;
+      this.add("text", { x: Math.min(x, width - half), y: height - 5, "text-anchor": "middle" }, xText(value));
     }
   }
 
@@ -44,7 +51,7 @@ export class Plot {
   }
 
   points(xs, ys) {
-    return xs.map((x, k) => `${this.x(x).toFixed(1)},${this.y(ys[k]).toFixed(1)}`);
+    return xs.flatMap((x, k) => (ys[k] === null ? [] : `${this.x(x).toFixed(1)},${this.y(ys[k]).toFixed(1)}`));
   }
 
   line(xs, ys, style = "line") {
@@ -63,6 +70,10 @@ export class Plot {
   stems(xs, ys) {
     const strokes = xs.map((x, k) => (ys[k] === null ? "" : `M${this.x(x)},${this.y(0)}V${this.y(ys[k])}`));
     return this.add("path", { class: "returns", d: strokes.join("") });
+  }
+
+  dot(x, y, text) {
+    return this.add("circle", { class: "breach", cx: this.x(x), cy: this.y(y), r: 3.5 }, svg("title", {}, text));
   }
 
   mark(value, text, row) {

@@ -17,8 +17,18 @@ export const badge = (status) => html("span", { class: `badge ${status}` }, word
 export function number(value) {
   const size = Math.abs(value);
   if (size === 0) return "0";
-  if (size < 1e-5 || size >= 1e6) return value.toExponential(2);
-  return size >= 1000 ? value.toFixed(0) : value.toPrecision(3);
+  if (size < 1e-5 || size >= 1e15) return value.toExponential(2);
+  return size >= 999.5 ? whole(Math.round(value)) : value.toPrecision(3);
+}
+
+export const percent = (share) => `${number(100 * share)}%`;
+export const level = (share) => `${Number((100 * share).toPrecision(6))}%`;
+export const money = (value) => (Math.abs(value) >= 100 ? whole(Math.round(value)) : value.toFixed(2));
+
+export function duration(seconds) {
+  const [size, unit] = [[86400, "day"], [3600, "hour"], [60, "minute"]].find(([s]) => seconds >= s) ?? [1, "second"];
+  const count = Number((seconds / size).toPrecision(3));
+  return `${count} ${unit}${count === 1 ? "" : "s"}`;
 }
 
 export function moment(milliseconds) {
@@ -33,3 +43,11 @@ export function table(head, rows) {
   const row = (tag) => (cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, cell)));
   return html("div", { class: "scroll" }, html("table", {}, row("th")(head), ...rows.map(row("td"))));
 }
+
+export const card = (size, title, ...parts) =>
+  html("div", { class: `card ${size}` }, html("h3", {}, title), ...parts);
+export const note = (text) => html("p", {}, text);
+export const warnings = (texts) => texts.map((text) => html("p", { class: "warning" }, text));
+
+// Not relative to the document's address, which fetch refuses if it holds a password.
+export const address = (path) => new URL(path, location.origin + location.pathname);

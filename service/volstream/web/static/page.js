@@ -1,9 +1,11 @@
 // The table, the polling, and the view's state. That lives in the address, so a link can carry it.
 
-import { assetCards, basketCards } from "./details.js";
-import { badge, facts, html, moment, number, whole, words } from "./dom.js";
+import { assetCards } from "./asset.js";
+import { basketCards } from "./basket.js";
+import { address, badge, facts, html, moment, money, percent, whole, words } from "./dom.js";
+import { showWhatIf } from "./whatif.js";
 
-const ROWS = 50, POLL_MS = 1000, TIMEOUT_MS = 12000;
+const ROWS = 50, POLL_MS = 1000, TIMEOUT_MS = 30000;
 const FILTERS = ["search", "status", "warning"];
 const byId = (id) => document.getElementById(id);
 let view = new URLSearchParams(location.hash.slice(1));
@@ -20,8 +22,7 @@ function poller(path, show, fail) {
     const mine = (current = new AbortController()), deadline = setTimeout(() => mine.abort(), TIMEOUT_MS);
     try {
       if (path() && !document.hidden) {
-        // Not relative to the document's address, which fetch refuses if it holds a password.
-        const reply = await fetch(new URL(path(), location.origin + location.pathname), { signal: mine.signal });
+        const reply = await fetch(address(path()), { signal: mine.signal });
         if (!reply.ok) throw new Refusal(await reply.text());
         const data = await reply.json();
         if (mine === current) show(data);
@@ -58,7 +59,9 @@ function showRows(rows) {
     line.title = [row.name, ...row.warnings].join("\n");
     const last = moment(row.time), today = moment(Date.now()).slice(0, 10);
     const time = last.startsWith(`${today} `) ? last.slice(11) : last.slice(0, 10);
-    const values = [row.name, row.status, number(row.volatility), number(row.next_volatility), whole(row.count), time];
+    const text = row.in_money ? money : percent, yearly = row.yearly_volatility;
+    const volatility = yearly === null ? text(row.volatility) : `${text(yearly)} /yr`;
+    const values = [row.name, row.status, volatility, text(row.next_volatility), whole(row.count), time];
     values.forEach((value, column) => {
       const cell = column ? line.cells[column] : line.cells[0].firstChild;
       if (cell.dataset.value !== value) cell.replaceChildren(column === 1 ? badge(value) : value);
@@ -105,8 +108,15 @@ function detailPath() {
 function showDetail(data) {
   const width = byId("detail").clientWidth - 26, state = JSON.stringify([data, width]);
   if (state === shown) return;
-  byId("detail").replaceChildren(...(data.members ? basketCards : assetCards)(data, width));
+  showCards(...(data.members ? [...basketCards(data, width), data] : [assetCards(data, width)]));
   shown = state;
+}
+
+// The form lies between the two sets of cards and is never rebuilt, so that a refresh leaves typing alone.
+function showCards(upper, lower = [], basket = null) {
+  byId("upper").replaceChildren(...upper);
+  byId("lower").replaceChildren(...lower);
+  showWhatIf(basket);
 }
 
 const pollTable = poller(() => `data/table?${view}&limit=${ROWS}`, showTable, (error) => {
@@ -115,7 +125,9 @@ const pollTable = poller(() => `data/table?${view}&limit=${ROWS}`, showTable, (e
 });
 const pollDetail = poller(detailPath, showDetail, (error) => {
   if (!(error instanceof Refusal)) return console.warn(error);
-  byId("detail").replaceChildren(html("p", { class: "card wide" }, error.message));
+  byId("upper").replaceChildren(html("p", { class: "card wide" }, error.message));
+  byId("lower").replaceChildren();
+  byId("what-if").hidden = true;
   shown = "";
 });
 
