@@ -111,7 +111,7 @@ def _risk(book: _Book, amounts: Floats, levels: Sequence[float], moves: Floats |
     if len(left_out):
         share = np.abs(amounts[left_out]).sum() / (np.abs(amounts).sum() or 1)
         reply.warnings.append(
-            f"uncovered: the numbers leave out {share:.1%} of the gross amount "
+            f"uncovered: the numbers leave out {100 * share:.3g}% of the gross amount "
             f"({cautions.some_of(book.names, left_out)})"
         )
     reply.warnings.extend(book.warnings())

@@ -8,7 +8,7 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 from volstream.engine import health
-from volstream.errors import Exhausted, NotFound, Unavailable
+from volstream.errors import Failure, Unavailable
 from volstream.queries.api import Queries
 from volstream.queries.basket_messages import basket_estimate
 from volstream.settings import Basket
@@ -79,6 +79,7 @@ class Table:
         self._baskets: dict[str, Row] = {}
         """The least recently refreshed comes first."""
         self._building: asyncio.Task[None] | None = None
+        self._refreshing: asyncio.Task[None] | None = None
         self._due = 0.0
         self.counts: dict[str, int] = {}
         """Of assets, by status."""
@@ -112,7 +113,7 @@ class Table:
         self._baskets = new | {name: row for name, row in self._baskets.items() if name in defined}
         for name in list(self._baskets)[:_BASKETS_PER_ROUND]:
             self._baskets[name] = self._baskets.pop(name)
-            with contextlib.suppress(NotFound, Unavailable, Exhausted):
+            with contextlib.suppress(Failure):
                 updater = self._queries.baskets.updater(name)
                 view = await updater.view(patience=0, max_age=_FRESH_SECONDS)
                 one = basket_estimate(updater.basket, view, with_members=False)
@@ -125,7 +126,10 @@ class Table:
     async def _build(self) -> None:
         busy = 0.0
         try:
-            await self._refresh_baskets()
+            # A basket's first estimate can take seconds, and must not keep the assets waiting.
+            if self._refreshing is None or self._refreshing.done():
+                self._refreshing = asyncio.create_task(self._refresh_baskets())
+            await asyncio.wait([self._refreshing], timeout=_PATIENCE_SECONDS / 2)
             started = time.perf_counter()
             rows, self.gap = self._local_rows(), ""
             try:

@@ -30,7 +30,7 @@ function volatilityCard({ history, estimate }, width) {
 }
 
 function fanCard(fan, width) {
-  const title = "Forecast of the summed return, by periods ahead";
+  const title = "Forecast return, by periods ahead";
   if (!fan.length) return card("", title, note("It needs a return other than 0."));
   const xs = [0, ...fan.map((term) => term.horizon)], edge = (k) => [0, ...fan.map((term) => term.quantiles[k])];
   const plot = new Plot({ label: title, width, height: 140, xs, ys: [...edge(0), ...edge(6)], yText: inPercent });
@@ -46,7 +46,7 @@ function densityCard(forecast, width) {
   plot.area(xs, ys, "band");
   forecast.risks.forEach((risk, row) => {
     const edge = -risk.value_at_risk, end = xs.findIndex((x) => x > edge);
-    plot.area([...xs.slice(0, end), edge], ys.slice(0, end + 1), "tail").mark(edge, `VaR ${level(risk.level)}`, row);
+    plot.area([...xs.slice(0, end), edge], ys.slice(0, end + 1), "tail").mark(edge, level(risk.level), row);
   });
   return card("", title, plot.line(xs, ys).node, riskTable(forecast.risks, percent));
 }
@@ -74,7 +74,7 @@ function parametersCard({ parameters, pinned, versions, estimate, refit_error: e
       plain.push([name, text]);
       continue;
     }
-    const end = Math.max(estimate.count, known.at(-1).from_count + 1); // so that a new version has some width
+    const end = Math.max(estimate.count, 1.05 * known.at(-1).from_count); // so that a new version shows
     const xs = known.flatMap((version, k) => [version.from_count, known[k + 1]?.from_count ?? end]);
     const steps = (errors) => known.flatMap((version) =>
       Array(2).fill(version.parameters[name] + errors * (version.standard_errors[name] ?? 0)));

@@ -77,8 +77,8 @@ export class Plot {
   }
 
   mark(value, text, row) {
-    const x = this.x(value), y = TOP + 10 + 14 * row;
+    const x = this.x(value), y = TOP + 34 - 20 * row;
     this.add("line", { class: "limit", x1: x, x2: x, y1: y - 8, y2: this.floor });
-    return this.add("text", { class: "limit", x: x + 4, y }, text);
+    return this.add("text", { class: "limit", x: x - 4, y, "text-anchor": "end" }, text);
   }
 }
