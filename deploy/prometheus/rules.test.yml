@@ -195,3 +195,15 @@ tests:
             exp_annotations:
               summary: An asset has waited over ten minutes for a refit
               runbook: docs/runbook.md#volstreamrefitsbehind
+  - interval: 1m
+    input_series:
+      - {series: 'volstream_basket_traffic_light{basket="book"}', values: 1x15 2x30}
+    alert_rule_test:
+      - {alertname: VolstreamBasketBreaches, eval_time: 10m, exp_alerts: []}
+      - alertname: VolstreamBasketBreaches
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, basket: book}
+            exp_annotations:
+              summary: A basket's value at risk is breached far too often
+              runbook: docs/runbook.md#volstreambasketbreaches

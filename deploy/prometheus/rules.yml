@@ -113,3 +113,10 @@ groups:
         annotations:
           summary: An asset has waited over ten minutes for a refit
           runbook: docs/runbook.md#volstreamrefitsbehind
+      - alert: VolstreamBasketBreaches
+        expr: max by (basket) (volstream_basket_traffic_light) == 2
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A basket's value at risk is breached far too often
+          runbook: docs/runbook.md#volstreambasketbreaches

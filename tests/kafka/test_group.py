@@ -73,6 +73,13 @@ def test_any_instance_answers_for_any_asset_and_basket(broker, daemons):
         600,
         pytest.approx(1),
     )
+    book = dict.fromkeys(names, 1 / len(names))
+    assert one.get_risk(book).volatility == pytest.approx(basket.estimate.portfolio_volatility)
+    assert one.get_covariance(names) == other.get_covariance(names)
+    for horizon in (10, "5d"):
+        risk = one.get_risk(book | {"nobody": 1}, horizon, shocks={"A0": -0.1})
+        assert risk == other.get_risk(book | {"nobody": 1}, horizon, shocks={"A0": -0.1})
+        assert "no_clock" not in str(risk.warnings) and [u.asset for u in risk.uncovered] == ["nobody"]
     with pytest.raises(grpc.RpcError, match="NOT_FOUND"):
         one.get("nobody")
 
@@ -81,6 +88,8 @@ def test_any_instance_answers_for_any_asset_and_basket(broker, daemons):
     with pytest.raises(grpc.RpcError, match="UNAVAILABLE"):
         other.list_assets()
     assert other.get_volatility(names).unavailable
+    with pytest.raises(grpc.RpcError, match="UNAVAILABLE"):  # rather than the risk of half the book
+        other.get_risk(book)
     assert eventually(other.list_assets) == before
     assert other.get_basket("all", 50) == basket
 

@@ -90,7 +90,19 @@ def test_each_call_needs_its_own_right(channel, method):
         )
 
 
-@pytest.mark.parametrize("path", ["/", "/page.js", "/metrics", "/data/table", "/data/asset", "/data/basket"])
+@pytest.mark.parametrize(
+    "path",
+    [
+        "/",
+        "/page.js",
+        "/metrics",
+        "/data/table",
+        "/data/asset",
+        "/data/basket",
+        "/v1/assets",
+        "/openapi.json",
+    ],
+)
 def test_the_page_and_its_data_need_the_read_right(daemon, keys, path):
     for wrong in (None, "Bearer secret-of-nobody", "Basic !", "Basic /w==", "Bearer \xe9", TOKENS["read"]):
         assert https(daemon, keys, path, wrong)[0] == 401

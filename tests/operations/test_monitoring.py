@@ -68,13 +68,14 @@ def prometheus(tmp_path):
 
 
 def test_every_query_finds_its_series_in_a_real_prometheus(prometheus, daemons, broker):
-    topic, ticks = broker.create(), market(2, 100)
-    daemon = daemons.start(*broker.flags(topic), "--no-refit", "--metric-assets", "A0")
+    topic, ticks = broker.create(), market(2, 200)
+    pair = '[{"name": "pair", "members": ["A0", "A1"]}]'
+    daemon = daemons.start(*broker.flags(topic), "--no-refit", "--metric-assets", "A0", "--baskets", pair)
     query = prometheus(daemon.http)
     daemon.ready()
     eventually(lambda: query("volstream_ready == 1"))
     broker.send(topic, [*records(ticks), b"not a tick"])
-    eventually(lambda: daemon.client.get("A0").count == 100)
+    eventually(lambda: daemon.client.get("A0").count == 200)
     for target in (target for panel in PANELS for target in panel["targets"]):
         expression = target["expr"].replace("$instance", ".*").replace("$__rate_interval", "1m")
         eventually(lambda found=expression: any(one["value"][1] != "NaN" for one in query(found)))

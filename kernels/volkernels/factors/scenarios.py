@@ -35,9 +35,11 @@ _TAIL_FADING = 0.2
 
 @functools.cache
 def _prior() -> Floats:
-    """The lower half of the t law, as evenly spaced quantiles, and a few more to interpolate up to."""
-    levels = (np.arange(_PRIOR_POINTS // 2 + 10) + 0.5) / _PRIOR_POINTS
-    return np.asarray(special.stdtrit(_PRIOR_NU, levels) * math.sqrt(1 - 2 / _PRIOR_NU))
+    """The t law's mean in each of its equally likely slices, up to a little beyond the median."""
+    nu, edges = _PRIOR_NU, special.stdtrit(_PRIOR_NU, np.arange(1, _PRIOR_POINTS // 2 + 10) / _PRIOR_POINTS)
+    densities = (1 + edges**2 / nu) ** (-(nu + 1) / 2) / (math.sqrt(nu) * special.beta(0.5, nu / 2))
+    below = -(nu + edges**2) / (nu - 1) * densities  # the integral of t times its density, up to each edge
+    return np.asarray(np.diff(below, prepend=0) * _PRIOR_POINTS * math.sqrt(1 - 2 / nu))
 
 
 @kernel

@@ -34,16 +34,18 @@ def _read(file: str) -> Iterator[tuple[str, float]]:
             raise ValueError(f"{file}, line {line}: expected asset,amount, not {','.join(cells)!r}") from None
 
 
-def _money(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+class _Amount(float):
+    """A number that is shown with separators, where five digits would need an exponent."""
+
+    def __format__(self, _: str) -> str:
+        return format(float(self), ",.0f" if abs(self) >= 1000 else ".4g")
 
 
 def _table(rows: list[dict[str, object]]) -> str:
-    """Amounts from 1,000 on are whole, since five digits would need an exponent."""
     keys = [key for key, value in rows[0].items() if value is not None]
     cells = ([row[key] for key in keys] for row in rows)
-    whole = ([round(v) if isinstance(v, float) and abs(v) >= 1000 else v for v in row] for row in cells)
-    return "\n" + table([key.replace("_", " ") for key in keys], whole)
+    amounts = ([_Amount(cell) if isinstance(cell, float) else cell for cell in row] for row in cells)
+    return "\n" + table([key.replace("_", " ") for key in keys], amounts)
 
 
 def risk_command(options: Namespace) -> None:
@@ -63,9 +65,9 @@ def risk_command(options: Namespace) -> None:
         return
     print("{status} at {time}".format_map(reply), *reply["warnings"], sep="\n")
     span = "{horizon} period(s) of {period_seconds:g} s".format_map(reply)
-    print(f"volatility {_money(reply['volatility'])} over {span}")
+    print(f"volatility {_Amount(reply['volatility'])} over {span}")
     if shocks:
-        print(f"loss under the shocks {_money(reply['shock_loss'])}")
+        print(f"loss under the shocks {_Amount(reply['shock_loss'])}")
     parts = sorted(reply["contributions"], key=lambda part: -part["volatility"])
     for rows in filter(None, (reply["risks"], parts, reply["uncovered"])):
         print(_table(rows))

@@ -14,6 +14,7 @@ _NAMED = 5
 _BEHIND_AFTER = 5
 """Missed ticks. Holidays explain fewer."""
 _DECISIVE_SHARE = 0.2
+_LONG_HORIZON = 100
 
 
 def some_of(names: Sequence[str], members: Ints) -> str:
@@ -48,6 +49,17 @@ def member_warnings(names: Sequence[str], view: View, horizon: Horizon) -> list[
     }
     chosen = {text: np.flatnonzero(concerned & covered) for text, concerned in found.items()}
     return [f"{text} ({some_of(names, members)})" for text, members in chosen.items() if len(members)]
+
+
+def about_the_whole(view: View, horizon: Horizon) -> list[str]:
+    """The warnings that name no member."""
+    found = [PROVISIONAL] if view.provisional else []
+    if horizon.periods > _LONG_HORIZON:
+        found.append(
+            f"long_horizon: beyond {_LONG_HORIZON} periods the numbers are rough: they leave out drift, and "
+            "hold today's correlations"
+        )
+    return found
 
 
 def members_status(view: View, exposures: Floats) -> health.Status:

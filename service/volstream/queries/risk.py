@@ -54,7 +54,7 @@ class _Book(NamedTuple):
     def warnings(self) -> list[str]:
         """Those that hold whatever the amounts are."""
         found = cautions.member_warnings(self.names, self.view, self.horizon)
-        return [cautions.PROVISIONAL, *found] if self.view.provisional else found
+        return cautions.about_the_whole(self.view, self.horizon) + found
 
 
 def _parse_horizon(text: str) -> int | str:

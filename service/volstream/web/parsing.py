@@ -8,6 +8,8 @@ from google.protobuf import json_format, message_factory
 from google.protobuf.descriptor import Descriptor, FieldDescriptor
 from google.protobuf.message import Message
 
+from volstream.queries.plain import STATUSES
+
 _SHOWN = 130
 
 
@@ -65,12 +67,14 @@ def from_parameters(described: Descriptor, pairs: Iterable[tuple[str, str]]) -> 
 def to_request(described: Descriptor, fields: dict[str, Any]) -> Message:
     """Fields are named as in `proto/`. A status is a word, and any horizon may be a number or a text."""
     fields = {_field(described, name).name: value for name, value in fields.items()}
-    if isinstance(status := fields.get("status"), str):
+    if (status := fields.get("status")) is not None:
+        if status not in STATUSES:
+            raise ValueError(f"status must be one of {', '.join(STATUSES[1:])}")
         fields["status"] = f"STATUS_{status.upper()}"
     if (horizon := fields.get("horizon")) is not None:
         if _field(described, "horizon").type == FieldDescriptor.TYPE_STRING:
             fields["horizon"] = str(horizon)
-        elif "horizons" in described.fields_by_name.keys() - fields and not str(horizon).isdecimal():
+        elif "horizons" in set(described.fields_by_name) - set(fields) and not str(horizon).isdecimal():
             fields["horizons"] = [str(fields.pop("horizon"))]
     try:
         return json_format.ParseDict(fields, message_factory.GetMessageClass(described)())
