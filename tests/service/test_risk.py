@@ -114,6 +114,10 @@ def test_no_position_is_left_out_or_doubted_in_silence():
     assert expected.items() <= codes(reply.warnings).items()
     assert reply.status == estimates_pb2.STATUS_DEGRADED
     assert stream.get_risk({"A": 1, "new": 1}).status == estimates_pb2.STATUS_WARMING_UP
+    stream.publish(tick | {"time": tick["time"] + DAY // 2} for tick in ticks_of(RETURNS[:400, 2], "west"))
+    assert codes(stream.get_risk({"A": 1, "B": 1, "west": 1}).warnings)["out_of_step"] == "west"
+    with_typo, without = stream.get_risk({"A": 1, "B": 1, "typo": 1}), stream.get_risk({"A": 1, "B": 1})
+    assert with_typo.risks[0].value_at_risk == pytest.approx(without.risks[0].value_at_risk)
     assert "long_horizon" in codes(stream.get_risk({"A": 1}, 250).warnings)
 
 

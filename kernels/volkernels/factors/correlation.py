@@ -107,11 +107,21 @@ def _principal_axes(x: Floats, count: int) -> Floats:
 def estimate(z: Floats) -> Correlations:
     """Fit the model to a period-by-member array of standardised returns, with NaN for a gap.
 
-    This is the EM algorithm of Rubin and Thayer (1982), with the gaps left out.
+    A member with no return changes nothing for the others, and gets their average loadings.
     """
+    present = ~np.isnan(z).all(axis=0)
+    if len(z) < 10 or not present.any():
+        return Correlations.prior(len(present))
+    found, found_own = _maximise(z if present.all() else z[:, present])
+    loadings = np.tile(average := found.mean(axis=0), (len(present), 1))
+    own = np.full(len(present), max(1 - float(average @ average), 0.1))
+    loadings[present], own[present] = found, found_own
+    return Correlations.of(loadings, own)
+
+
+def _maximise(z: Floats) -> tuple[Floats, Floats]:
+    """B and psi, by the EM algorithm of Rubin and Thayer (1982), with the gaps left out."""
     periods, members = z.shape
-    if periods < 10:
-        return Correlations.prior(members)
     count = max(min(_MOST_FACTORS, members - 1, periods // 40), 1)
     recency = 0.5 ** (np.arange(periods)[::-1] / _HALF_LIFE)[:, None]
     seen, z = ~np.isnan(z), np.nan_to_num(z)
@@ -137,4 +147,4 @@ def estimate(z: Floats) -> Correlations:
         own = np.maximum(
             (squares + imagined - (loadings * cross).sum(axis=1)) / (totals + imagined), _SMALLEST_OWN
         )
-    return Correlations.of(loadings, own)
+    return loadings, own

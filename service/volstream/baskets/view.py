@@ -26,6 +26,8 @@ class Members(NamedTuple):
     flags: Ints
     """-1 for a member that is not known."""
     partitions: Ints
+    times: Ints
+    """Of the latest ticks."""
     next_volatility: Floats
     """NaN if an older peer holds the member."""
     next_sizes: Floats
@@ -36,8 +38,9 @@ class Members(NamedTuple):
     @staticmethod
     def of(columns: Columns, size: int) -> "Members":
         """From a fetch of the ticks of `size` members."""
-        members = Members(np.full(size, -1), np.full(size, -1), np.zeros(size), np.ones(size), np.zeros(size))
-        names = "flags", "partition", "next_volatility", "next_seasonal", "yearly_volatility"
+        flags, partitions, times = np.full((3, size), -1)
+        members = Members(flags, partitions, times, np.zeros(size), np.ones(size), np.zeros(size))
+        names = "flags", "partition", "time", "next_volatility", "next_seasonal", "yearly_volatility"
         for values, name in zip(members, names, strict=True):
             values[columns.copies["index"]] = columns.copies[name]
         members.next_sizes[members.next_sizes == 0] = 1  # before an asset's first tick

@@ -28,6 +28,16 @@ def _behind(view: View) -> NDArray[np.bool_]:
     return np.asarray(market.idle * np.minimum(market.ticks_per_period(), 1) > _BEHIND_AFTER)
 
 
+def _out_of_step(view: View, rates: Floats) -> NDArray[np.bool_]:
+    """The members that ticked once in the latest period, but far from when most did."""
+    times, fresh = view.members.times, (view.state.portfolio.market.idle == 0) & (rates == 1)
+    if not fresh.any():
+        return np.asarray(fresh)
+    return np.asarray(
+        fresh & (np.abs(times - np.sort(times[fresh])[fresh.sum() // 2]) > view.state.length / 4)
+    )
+
+
 def member_warnings(names: Sequence[str], view: View, horizon: Horizon) -> list[str]:
     """Each as "code: explanation (members)", of the members that the numbers cover."""
     covered, market = horizon.volatilities > 0, view.state.portfolio.market
@@ -40,6 +50,9 @@ def member_warnings(names: Sequence[str], view: View, horizon: Horizon) -> list[
         ),
         f"behind: over {_BEHIND_AFTER} ticks short of the others, so the forecast is old": _behind(view),
         "other_pace: not one tick a period, so the forecast is scaled to the period": rates != 1,
+        "out_of_step: ticks over a quarter of a period from the others, so correlations are too low": (
+            _out_of_step(view, rates)
+        ),
         "old_peer: held by an older instance, which tells of no retraction, refit or clock": (
             np.isnan(view.members.next_volatility)
         ),

@@ -148,7 +148,7 @@ class RiskQueries:
     def _updater(self, names: tuple[str, ...], period_seconds: float) -> BasketUpdater:
         sets, key = self._sets, (names, period_seconds)
         if (updater := sets.pop(key, None)) is None:
-            basket = Basket("of this call", names, (), period_seconds)
+            basket = Basket("what-if", names, (), period_seconds)
             if sum(one.is_starting for one in sets.values()) >= limits.NEW_RISK_SETS:
                 raise Exhausted(f"{limits.NEW_RISK_SETS} new sets of assets are being estimated already")
             updater = self._baskets.new_updater(basket, weighted=False)
