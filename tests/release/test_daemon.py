@@ -29,8 +29,9 @@ def used(released, tmp_path_factory):
 def test_the_released_client_gets_the_same_replies(used, client):
     then, now = (replies[client] for _, replies in used)
     assert then["0 publish"] == {"accepted": "900"}
-    # A basket's risk now follows a member's new parameters at once, and takes its tails from scenarios.
-    moved = re.compile(r"\S+ get_basket/estimate/(portfolio_|members/\d/volatility_contribution)")
+    # A basket's risk now follows a member's new parameters at once, takes its tails from scenarios,
+    # and starts its estimate of correlations from a point that the members' order does not move.
+    moved = re.compile(r"\S+ get_basket/\S+/(portfolio_|volatility_contribution)")
     assert not [line for line in differences(then, now, tolerance=1e-3) if not moved.match(line)]
     assert not differences(then, now, tolerance=0.15)
 

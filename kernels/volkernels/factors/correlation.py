@@ -124,7 +124,7 @@ def _maximise(z: Floats) -> tuple[Floats, Floats]:
     periods, members = z.shape
     count = max(min(_MOST_FACTORS, members - 1, periods // 40), 1)
     recency = 0.5 ** (np.arange(periods)[::-1] / _HALF_LIFE)[:, None]
-    seen, z = ~np.isnan(z), np.nan_to_num(z)
+    seen, z = 1.0 - np.isnan(z), np.nan_to_num(z)  # as floats, or each product would convert it again
     weights = seen * recency
     # Each member also gets a few imagined periods in which it follows the others' average loading.
     imagined, totals = 3.0, weights.sum(axis=0)
