@@ -5,9 +5,23 @@ NAME_LENGTH = 128
 LARGEST_RETURN = 1e9
 LEAP_INTO_FUTURE_DAYS = 90
 """A tick is refused if it lies this far beyond both its arrival and its asset's last tick."""
+SHORTEST_LEAP_SECONDS = 60
+"""A tick that lies less far ahead is never set aside."""
+OPEN_BARS = 100
+"""Of one asset: `lateness` may be this many bars long."""
 MESSAGE_BYTES = 4 * 1024 * 1024
 """A gRPC request, or a Kafka record after decompression."""
 TICKS_PER_PUBLISH = 20_000
+TICKS_PER_RECORD = 100_000
+"""In a list within a mapped record."""
+PATH_DEPTH = 16
+"""Keys in a path of `fields`."""
+PREVIEWED_RECORDS = 10_000
+"""Of a topic."""
+SCHEMAS = 1_000
+"""Of the schema registry, remembered for each partition."""
+REGISTRY_SECONDS = 10
+"""For each step of a request to the schema registry."""
 QUEUED_PUBLISHES = 64
 NAMES_PER_REQUEST = 5_000
 PAGE_SIZE = 5_000

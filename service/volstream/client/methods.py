@@ -36,14 +36,19 @@ class Methods(ABC):
 
         Args:
             ticks: `Tick` messages, or mappings with the keys "asset", "time" and "return". A return is a log
-                return, where 0.01 is one percent; a "price" may take its place.
+                return, where 0.01 is one percent; a "price" may take its place. A vendor's records, as
+                mappings, lists, text or bytes, are read by the daemon's `feed` and `fields`.
 
         Returns:
-            How many were `accepted`, and how many `rejected`, by reason.
+            How many were `accepted`, how many `rejected`, by reason, and how many `passed_over`.
         """
         total = pb.PublishResponse()
-        for request in requests.publish(ticks):
-            requests.add_receipt(total, self.call("Publish", request))
+        for part in requests.publish(ticks):
+            reply = None
+            if part.first is not None:
+                requests.add_receipt(total, reply := self.call("Publish", part.first))
+            for request in part.rest(reply):
+                requests.add_receipt(total, self.call("Publish", request))
         return total
 
     def get(self, asset: str) -> Estimate:
@@ -102,8 +107,8 @@ class Methods(ABC):
 
         Args:
             asset: Its name.
-            horizon: A number of periods, up to 10,000; a duration such as "30m" or "1d"; or "close". A list of
-                up to 16 gives a term structure in `terms`, and the rest of the reply is that of the first.
+            horizon: A number of periods, up to 10,000; a duration such as "30m" or "1d"; or "close". A list
+                of up to 16 gives a term structure in `terms`; the rest of the reply is that of the first.
             quantile_levels: Probabilities. By default seven, from 0.01 to 0.99.
             risk_levels: Tail probabilities for value at risk and expected shortfall. By default 0.01
                 and 0.05.
@@ -252,6 +257,27 @@ class Methods(ABC):
         """
         request = pb.SetParametersRequest(asset=asset, parameters=parameters, pinned=requests.names(pinned))
         reply: pb.SetParametersResponse = self.call("SetParameters", request)
+        return reply.estimate
+
+    def strike(self, asset: str, time: requests.Time) -> Estimate:
+        """Take a bad print out of an asset's window, and give the estimate without it.
+
+        Args:
+            asset: Its name.
+            time: The tick's, in any form that a tick's time may have.
+        """
+        reply: pb.AmendTickResponse = self.call("AmendTick", requests.amend(asset, time, None))
+        return reply.estimate
+
+    def undo_split(self, asset: str, time: requests.Time, ratio: float) -> Estimate:
+        """Correct the return over an unadjusted split, and give the estimate with the true one.
+
+        Args:
+            asset: Its name.
+            time: That of the first tick after the split.
+            ratio: New shares for each old one: 2 if the price halved, and 0.1 if it rose tenfold.
+        """
+        reply: pb.AmendTickResponse = self.call("AmendTick", requests.amend(asset, time, ratio))
         return reply.estimate
 
     def reset_asset(self, asset: str) -> None:

@@ -14,8 +14,9 @@ from volstream.cluster.partitions import Partitions
 from volstream.cluster.router import Router
 from volstream.embedded.sqlite import LogRecord
 from volstream.engine.engine import Engine, Outcome
-from volstream.engine.inputs import Command, Refusal, Tick
-from volstream.feeds.decode import decode
+from volstream.engine.inputs import Command, Tick
+from volstream.feeds.decode import PassedOver, decode
+from volstream.feeds.feed import Feed
 from volstream.inprocess.refits import OwnRefits
 from volstream.queries.api import Queries
 from volstream.queries.context import Computers, Context
@@ -24,7 +25,7 @@ from volstream.settings import Basket
 from volstream.store.shard import Batch, Shard
 
 Result = TypeVar("Result")
-_SWEEP_SECONDS = 2.0
+_SWEEP_SECONDS, _BAR_SECONDS = 2.0, 0.25
 
 
 def run_inline(call: Coroutine[Any, Any, Result]) -> Result:
@@ -81,6 +82,7 @@ class Host:
         self.engine, self.catalogue, self._changes = engine, Catalogue(engine.settings.baskets), ChangeLog()
         for basket in baskets:
             self.catalogue.put(basket.name, basket)
+        self.feed = Feed.of(engine.settings)
         self.refits = OwnRefits(engine, self._announce)
         partitions = Partitions()
         partitions.count = 1
@@ -97,7 +99,7 @@ class Host:
             refits=self.refits,
             computers=Computers(_compute, _compute, _compute, _run_job, BasketUpdater),
         )
-        self.queries, self._sweep_at = Queries(context), 0.0
+        self.queries, self._sweep_at, self._bars_at = Queries(context), 0.0, 0.0
 
     def _announce(self, outcome: Outcome) -> None:
         self._changes.announce(outcome.changed, deleted=outcome.deleted)
@@ -109,21 +111,30 @@ class Host:
             self._sweep_at = now + min(_SWEEP_SECONDS, self.engine.settings.stale_after / 2)
             self._changes.prune()
             self._announce(self.engine.mark_silent(now))
+        if now > self._bars_at:
+            self._bars_at = now + _BAR_SECONDS
+            for command in self.engine.overdue_bars(now):
+                self._announce(self.engine.execute(command))
 
-    def apply(self, ticks: list[Tick], now: float) -> tuple[Outcome, list[Refusal]]:
-        """Apply ticks, and announce them. Refits are left for `refits.consider`."""
+    def apply(self, ticks: list[Tick], now: float) -> tuple[Outcome, int, list[str]]:
+        """Apply ticks, and announce them. Refits are left for `refits.consider`.
+
+        It also gives how many were accepted, and the reason for each that the engine refused.
+        """
         outcome = self.engine.apply(ticks, now)
         self._announce(outcome)
-        return outcome, [refusal for _, refusal in outcome.refused]
+        accepted = len([tick for tick in ticks if not tick.refused]) - len(outcome.refused)
+        return outcome, accepted, [refusal.reason for _, refusal in outcome.refused + outcome.set_aside]
 
-    async def publish(self, batch: bytes) -> tuple[int, dict[str, int]]:
-        """Apply an encoded TickBatch. Gives the ticks accepted, and those rejected by reason."""
+    async def publish(self, batch: bytes) -> tuple[int, dict[str, int], int]:
+        """Apply an encoded TickBatch. Gives the ticks accepted, rejected by reason, and passed over."""
         now = time.time()
-        ticks, rejections = decode([LogRecord(0, int(now * 1000), batch)])
-        outcome, refusals = self.apply(ticks, now)
+        passed: list[PassedOver] = []
+        record = LogRecord(0, int(now * 1000), batch)
+        ticks, rejections = decode([record], self.feed, passed, marks_refusals=True)
+        outcome, accepted, reasons = self.apply(ticks, now)
         self.refits.consider(outcome)
-        reasons = [rejection.reason for rejection in rejections] + [refusal.reason for refusal in refusals]
-        return len(ticks) - len(refusals), Counter(reasons)
+        return accepted, Counter([rejection.reason for rejection in rejections] + reasons), len(passed)
 
     async def save_basket(self, name: str, basket: Basket | None) -> None:
         """None deletes."""

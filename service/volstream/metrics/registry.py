@@ -10,8 +10,10 @@ from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from volkernels.arrays import Floats
+from volkernels.filters import measures
 from volstream.engine import verdicts
 from volstream.engine.inputs import REASONS
+from volstream.feeds.decode import PASSING_REASONS
 from volstream.store.shard import Batch
 
 _SECONDS = (
@@ -49,6 +51,9 @@ class Metrics:
         self._ticks = self._counter("ticks", "Ticks applied, replays included")
         self._records = self._counter("records", "Input records read")
         self._rejected = self._counter("rejected", "Records and ticks not applied", reason=REASONS)
+        self._passed_over = self._counter(
+            "passed_over", "Heartbeats, other channels' messages and unfinished bars", reason=PASSING_REASONS
+        )
         self._batch_seconds = self._seconds("batch", "Time to decode and apply one batch")
         self._latency = self._seconds(
             "tick_latency", "From the timestamp of a batch's oldest record to its estimates"
@@ -64,6 +69,7 @@ class Metrics:
         )
         self.registry.register(self._ess)
         self.registry.register(self._pit)
+        self._measures = self._counter("measures", "Ranges and realised variances", result=measures.FATES[1:])
         self.suspects = self._counter(
             "suspect_ticks", "Verdicts on extreme returns", verdict=list(verdicts.NAMES.values())
         )
@@ -102,8 +108,13 @@ class Metrics:
             self._latency.observe(max(time.time() - stamp / 1000, 0))
         for reason, count in Tally(rejection.reason for rejection in batch.rejections).items():
             self._rejected.labels(reason).inc(count)
+        for reason, count in Tally(passed.reason for passed in batch.passed).items():
+            self._passed_over.labels(reason).inc(count)
         for estimates in batch.outcome.estimates:
             self._ticks.inc(len(estimates))
+            if (fates := estimates["measure_fate"]).any():
+                for fate, count in zip(measures.FATES[1:], np.bincount(fates)[1:].tolist(), strict=False):
+                    self._measures.labels(fate).inc(count)
             pit = estimates["pit"]
             scored = ~np.isnan(pit)
             self._pit.observe(pit[scored])

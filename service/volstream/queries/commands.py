@@ -1,5 +1,6 @@
 """The calls that change assets."""
 
+import threading
 from collections.abc import Mapping
 
 from volkernels.likelihood.space import FEWEST_OBSERVATIONS
@@ -8,15 +9,20 @@ from volstream import limits
 from volstream.cluster.router import Here
 from volstream.engine.assets import Asset
 from volstream.engine.engine import compile_kernels
-from volstream.engine.inputs import Delete, Reset, SetParameters
+from volstream.engine.inputs import Amend, Delete, Reset, SetParameters
 from volstream.engine.rules import as_special_case
 from volstream.errors import NotFound, Unavailable, WrongState
+from volstream.feeds.feed import Feed
+from volstream.feeds.registry import Registry, schema_id
+from volstream.feeds.times import to_text
 from volstream.queries.context import Context
 from volstream.queries.forwarding import at_owner
 from volstream.store.shard import Shard
 from volstream.v1 import service_pb2 as pb
+from volstream.v1.estimates_pb2 import Estimate
 
 _FACTORS_APART = 0.025
+_SMALLEST_SPLIT = 1e-6
 
 
 def _checked_parameters(asset: Asset, model: Model, given: Mapping[str, float]) -> Params:
@@ -39,13 +45,25 @@ class Commands:
 
     def __init__(self, context: Context) -> None:
         self.context = context
+        self._feed, self._asking_registry = Feed.of(context.settings), threading.Lock()
+
+    def _unframe(self, registry: Registry, records: list[bytes]) -> list[bytes]:
+        with self._asking_registry:
+            return registry.unframe(records)
 
     async def Publish(self, request: pb.PublishRequest, local_only: bool = False) -> pb.PublishResponse:
         """Apply ticks."""
-        limits.check_count(len(request.ticks), limits.TICKS_PER_PUBLISH, "ticks")
+        limits.check_count(len(request.ticks) + len(request.records), limits.TICKS_PER_PUBLISH, "ticks")
+        if request.from_records and self._feed.layouts:
+            return pb.PublishResponse(wants_records=True)
+        request.ClearField("from_records")
+        if (registry := self._feed.registry) and any(schema_id(one) is not None for one in request.records):
+            # Before the log, so that a replay never depends on the registry.
+            framed = list(request.records)
+            request.records[:] = await self.context.computers.slow(lambda: self._unframe(registry, framed))
         request.DiscardUnknownFields()
-        accepted, rejected = await self.context.storage.publish(request.SerializeToString() or b"[]")
-        return pb.PublishResponse(accepted=accepted, rejected=rejected)
+        accepted, rejected, passed = await self.context.storage.publish(request.SerializeToString() or b"[]")
+        return pb.PublishResponse(accepted=accepted, rejected=rejected, passed_over=passed)
 
     @at_owner
     async def Refit(self, request: pb.RefitRequest, shard: Shard, asset: Asset) -> pb.RefitResponse:
@@ -73,9 +91,30 @@ class Commands:
         if (model.name, asset.profile.timetable) not in shard.engine.groups:
             await self.context.computers.slow(lambda: compile_kernels(model))
         await shard.change([SetParameters(asset.name, params, pinned)])
-        if (changed := shard.engine.assets.get(asset.name)) is None:
-            raise NotFound(f"{asset.name!r} has just been deleted")
-        return pb.SetParametersResponse(estimate=self.context.local.estimate(shard.partition, changed))
+        return pb.SetParametersResponse(estimate=self._estimate_after_change(shard, asset.name))
+
+    @at_owner
+    async def AmendTick(
+        self, request: pb.AmendTickRequest, shard: Shard, asset: Asset
+    ) -> pb.AmendTickResponse:
+        """Strike a bad print, or undo a split."""
+        time, ratio = request.time_unix_nanos, request.split_ratio
+        if request.HasField("split_ratio") and not _SMALLEST_SPLIT <= ratio <= 1 / _SMALLEST_SPLIT:
+            raise ValueError(f"split_ratio must lie between {_SMALLEST_SPLIT:g} and its inverse, not {ratio}")
+        if ratio and asset.rule.differences:
+            raise WrongState("a split can be undone only in log returns, and the asset has differences")
+        times = asset.history()["time"]
+        if time not in times:
+            nearest = min(times.tolist(), key=lambda other: abs(other - time), default=None)
+            hint = "" if nearest is None else f"; the nearest is at {to_text(nearest)}"
+            raise NotFound(f"the window of {asset.name!r} has no tick at {to_text(time)}{hint}")
+        await shard.change([Amend(asset.name, time, ratio)])
+        return pb.AmendTickResponse(estimate=self._estimate_after_change(shard, asset.name))
+
+    def _estimate_after_change(self, shard: Shard, name: str) -> Estimate:
+        if (changed := shard.engine.assets.get(name)) is None:
+            raise NotFound(f"{name!r} has just been deleted")
+        return self.context.local.estimate(shard.partition, changed)
 
     @at_owner
     async def ResetAsset(
