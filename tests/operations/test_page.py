@@ -115,7 +115,8 @@ def test_a_basket_shows_its_risk_and_answers_a_what_if(page, daemon):
 
 # Boxes whose content is wider than they are, texts that leave their chart, and lines with a single point.
 FLAWS = """() => [
-  ...[...document.querySelectorAll("html, .card, .scroll, td")].filter((e) => e.scrollWidth > e.clientWidth + 1),
+  ...[...document.querySelectorAll("html, .card, .scroll, td")]
+    .filter((e) => e.scrollWidth > e.clientWidth + 1),
   ...[...document.querySelectorAll("svg text")].filter((e) => {
     const own = e.getBoundingClientRect(), chart = e.ownerSVGElement.getBoundingClientRect();
     return own.left < chart.left - 1 || own.right > chart.right + 1 || own.top < chart.top - 1;

@@ -183,6 +183,20 @@ def test_a_retracted_print_leaves_no_trace_in_a_basket(fault):
     ).volatility == pytest.approx(estimates[-1].portfolio_volatility)
 
 
+def test_a_correction_reaches_a_basket_and_a_what_if(daemons):
+    client, book = filled(daemons("--no-refit", "--corrections").client, RETURNS[:400, :2]), {"A": 1, "B": -1}
+    client.put_basket("b", book)
+    before = client.get_basket("b", 50), client.get_risk(book)
+    corrected = RETURNS[:400, :2].copy()
+    corrected[380, 0] = -0.05
+    client.publish(ticks_of([-0.05], "A", 380))
+    fresh = filled(volstream.Stream(refit=False), corrected)
+    fresh.put_basket("b", book)
+    expected = fresh.get_basket("b", 50).history, fresh.get_risk(book).risks
+    assert expected[0] != before[0].history and expected[1] != before[1].risks
+    eventually(lambda: (client.get_basket("b", 50).history, client.get_risk(book).risks) == expected)
+
+
 def test_a_basket_of_one_asset_follows_its_parameters_and_refits_at_once():
     stream, seen = filled(volstream.Stream(refit=False), RETURNS[:400, :1]), set()
     stream.put_basket("one", ["A"])
@@ -230,6 +244,14 @@ def test_an_opening_is_expected_and_is_no_shock():
     ):
         assert found == pytest.approx(0.001 * np.sqrt(2 * (64 + later_bars)), rel=0.3)
     assert stream.get_risk(book, "close").horizon == bars
+
+
+def test_answers_do_not_depend_on_which_sets_are_kept(monkeypatch):
+    monkeypatch.setattr(limits, "RISK_SETS", 2)
+    stream = filled(volstream.Stream(refit=False), RETURNS[:150])
+    first = [stream.get_risk({"A": 1, name: 2}) for name in "BCD"]
+    assert [stream.get_risk({"A": 1, name: 2}) for name in "BCD"] == first
+    assert [names for names, _ in stream._host.queries.risk._sets] == [("A", "C"), ("A", "D")]
 
 
 def test_peers_of_the_first_release_read_our_rows_and_we_theirs(stream):

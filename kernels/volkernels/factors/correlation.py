@@ -111,10 +111,10 @@ def estimate(z: Floats) -> Correlations:
     """
     present = ~np.isnan(z).all(axis=0)
     if len(z) < 10 or not present.any():
-        return Correlations.prior(len(present))
+        return Correlations.prior(z.shape[1])
     found, found_own = _maximise(z if present.all() else z[:, present])
-    loadings = np.tile(average := found.mean(axis=0), (len(present), 1))
-    own = np.full(len(present), max(1 - float(average @ average), 0.1))
+    loadings = np.tile(average := found.mean(axis=0), (z.shape[1], 1))
+    own = np.full(z.shape[1], max(1 - float(average @ average), 0.1))
     loadings[present], own[present] = found, found_own
     return Correlations.of(loadings, own)
 

@@ -1,8 +1,8 @@
 """Carries a worker's estimate of a basket forward, as its members' ticks come in.
 
 Periods that a member may still add to stay open, and are computed again with each update. A tick for
-a closed period calls for a new estimate, as do a turning point and a verdict on a member's earlier ticks.
-Until then the old one goes on.
+a closed period calls for a new estimate, as do a turning point, and a verdict on a member's earlier ticks or
+a correction of them. Until then the old one goes on.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from volstream.engine.columns import Columns
 
 _OPEN_PERIODS = 16
 MOST_NEW_PERIODS = 500
-_IDENTITY = ("partition", "generation", "revision")
+_MARKS = ("partition", "generation", "revision", "verdicts")
 """While these stay the same, a member's history only grows."""
 _BEFORE_ALL = np.iinfo(np.int64).min
 
@@ -24,8 +24,8 @@ class Outdated(Exception):
     """The estimate cannot be carried forward."""
 
 
-def _identities(columns: Columns) -> Ints:
-    return np.column_stack([columns.copies[name] for name in _IDENTITY])
+def _marks(columns: Columns) -> Ints:
+    return np.column_stack([columns.copies[name] for name in _MARKS])
 
 
 class Tracker:
@@ -42,8 +42,7 @@ class Tracker:
         self.state = self._closed = estimate
         self.counts = np.zeros(size, np.int64)
         self.wants_estimate = False
-        self._identities = np.zeros((size, len(_IDENTITY)), np.int64)
-        self._verdicts = np.zeros(size, np.int64)
+        self._marks = np.zeros((size, len(_MARKS)), np.int64)
         self._latest = np.full(size, _BEFORE_ALL)
         self._estimated_rows = len(estimate.path)
         later = history.ticks["time"] // estimate.length > self._last_closed()
@@ -58,19 +57,21 @@ class Tracker:
     def _note(self, columns: Columns) -> None:
         copies, index = columns.copies, columns.copies["index"]
         self.counts[index] = copies["count"]
-        self._identities[index], self._verdicts[index] = _identities(columns), copies["verdicts"]
+        self._marks[index] = _marks(columns)
         self._latest[index] = np.where(copies["count"] > 0, copies["time"] // self.state.length, _BEFORE_ALL)
 
     def add(self, columns: Columns) -> None:
         """Take in the ticks after `counts`."""
         copies, index = columns.copies, columns.copies["index"]
         known = self.counts[index] > 0
-        replaced = known & (self._identities[index] != _identities(columns)).any(axis=1)
-        if replaced.any() or known.sum() < np.count_nonzero(self.counts):
-            raise Outdated("a member was reset, corrected or deleted")
+        moved, reset, corrected, judged = (self._marks[index] != _marks(columns))[known].any(axis=0)
+        if moved or reset or known.sum() < np.count_nonzero(self.counts):
+            raise Outdated("a member was reset or deleted")
+        self.wants_estimate |= bool(corrected or judged)
+        if corrected:  # its counts no longer say which ticks are new, so the state waits as it is
+            return
         if (copies["count"] - self.counts[index] != copies["ticks"]).any():
             raise Outdated("a member is too far ahead, or has gone back")
-        self.wants_estimate |= bool((self._verdicts[index] != copies["verdicts"]).any())
         if not len(columns.ticks):
             return
         in_time = columns.ticks["time"] // self.state.length > self._last_closed()

@@ -149,8 +149,9 @@ class RiskQueries:
         sets, key = self._sets, (names, period_seconds)
         if (updater := sets.pop(key, None)) is None:
             basket = Basket("what-if", names, (), period_seconds)
-            if sum(one.is_starting for one in sets.values()) >= limits.NEW_RISK_SETS:
-                raise Exhausted(f"{limits.NEW_RISK_SETS} new sets of assets are being estimated already")
+            starting = [len(members) for (members, _), one in sets.items() if one.is_starting]
+            if len(starting) >= limits.NEW_RISK_SETS or sum(starting) + len(names) > limits.RISK_SET_MEMBERS:
+                raise Exhausted(f"{len(starting)} new sets of assets are being estimated already")
             updater = self._baskets.new_updater(basket, weighted=False)
             for oldest in [other for other, one in sets.items() if not one.is_starting]:
                 held = len(names) + sum(len(members) for members, _ in sets)
