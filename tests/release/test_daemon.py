@@ -29,6 +29,8 @@ def used(released, tmp_path_factory):
 def test_the_released_client_gets_the_same_replies(used, client):
     then, now = (replies[client] for _, replies in used)
     assert then["0 publish"] == {"accepted": "900"}
+    # A price below 0, which both reject, now earns a warning too.
+    now = json.loads(re.sub(r'"negative_prices: [^"]*"', "", json.dumps(now)))
     # A basket's risk now follows a member's new parameters at once, takes its tails from scenarios,
     # and starts its estimate of correlations from a point that the members' order does not move.
     moved = re.compile(r"\S+ get_basket/\S+/(portfolio_|volatility_contribution)")

@@ -11,10 +11,11 @@ import msgspec
 from aiohttp import web
 
 from volstream import limits
-from volstream.errors import Exhausted, Failure, status_of
+from volstream.errors import Exhausted, Failure
 from volstream.metrics.registry import Metrics
 from volstream.queries.api import Queries
 from volstream.queries.plain import to_plain
+from volstream.statuses import status_of
 from volstream.timeslices import READERS, note_call
 from volstream.v1.service_pb2 import WatchResponse
 from volstream.web import parsing, sheets

@@ -2,7 +2,8 @@
 
 from aiohttp import web
 
-from volstream.errors import Failure, status_of
+from volstream.errors import Failure
+from volstream.statuses import status_of
 
 STATUSES = {
     "INVALID_ARGUMENT": 400,
