@@ -31,7 +31,11 @@ def test_the_released_client_gets_the_same_replies(used, client):
     assert then["0 publish"] == {"accepted": "900"}
     # A price below 0, which both reject, now earns a warning too.
     now = json.loads(re.sub(r'"negative_prices: [^"]*"', "", json.dumps(now)))
-    assert not differences(then, now, tolerance=1e-3)
+    # A basket's risk now follows a member's new parameters at once, takes its tails from scenarios,
+    # and starts its estimate of correlations from a point that the members' order does not move.
+    moved = re.compile(r"\S+ get_basket/\S+/(portfolio_|volatility_contribution)")
+    assert not [line for line in differences(then, now, tolerance=1e-3) if not moved.match(line)]
+    assert not differences(then, now, tolerance=0.15)
 
 
 def test_every_metric_keeps_its_type_labels_and_buckets(used):

@@ -7,12 +7,14 @@ move every period toward the posterior moments of f and e, and slowly back to th
 Everything costs time linear in the number of members.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from volkernels.arrays import Floats
+from volkernels.factors.covariance import Covariance
 from volkernels.jit import kernel
 
 LARGEST_Z = 5.0
@@ -36,7 +38,7 @@ def _follow(own: Floats, usual: Floats, residuals: Floats, loadings: Floats, spr
             own[i] += _OWN_GAIN * (square - own[i]) + _REVERSION * (usual[i] - own[i])
 
 
-@dataclass
+@dataclass(frozen=True)
 class Correlations:
     """The state of the factor model.
 
@@ -63,31 +65,40 @@ class Correlations:
         loadings = np.full((members, 1), _PRIOR_CORRELATION**0.5)
         return Correlations.of(loadings, np.full(members, 1 - _PRIOR_CORRELATION))
 
-    def update(self, z: Floats) -> None:
-        """Take in one period's standardised returns, which are NaN where a member did not report."""
+    def after(self, z: Floats) -> "Correlations":
+        """The state after one period's standardised returns, which are NaN where a member did not report."""
         seen = ~np.isnan(z)
         if not seen.any():
-            return
+            return self
         identity, prior = np.eye(len(self.factor_covariance)), self.factor_covariance
         weighted = self.loadings.T * (seen / self.own)
         covariance = np.linalg.solve(identity + prior @ (weighted @ self.loadings), prior)
-        mean = covariance @ (weighted @ np.where(seen, z, 0.0))
-        self.own = self.own.copy()
-        _follow(self.own, self.usual_own, z - self.loadings @ mean, self.loadings, self.loadings @ covariance)
+        mean, own = covariance @ (weighted @ np.where(seen, z, 0.0)), self.own.copy()
+        _follow(own, self.usual_own, z - self.loadings @ mean, self.loadings, self.loadings @ covariance)
         moved = _FACTOR_GAIN * (mean[:, None] * mean + covariance - prior)
-        self.factor_covariance = prior + moved + _REVERSION * (identity - prior)
+        return Correlations(
+            self.loadings, self.usual_own, own, prior + moved + _REVERSION * (identity - prior)
+        )
 
-    def times(self, vector: Floats) -> Floats:
-        """The correlation matrix times a vector."""
-        spread = self.loadings @ self.factor_covariance
-        sd = np.sqrt(np.einsum("ik,ik->i", spread, self.loadings) + self.own)
-        scaled = vector / sd
-        return np.asarray((spread @ (scaled @ self.loadings) + self.own * scaled) / sd)
+    @functools.cached_property
+    def matrix(self) -> Covariance:
+        """The correlation matrix."""
+        loadings = self.loadings @ np.linalg.cholesky(self.factor_covariance)
+        variances = np.einsum("ik,ik->i", loadings, loadings) + self.own
+        return Covariance(loadings, self.own).scaled(variances**-0.5)
+
+    def common_weights(self) -> Floats:
+        """The loadings on the first and largest factor, turned so that most members rise with it."""
+        first = self.loadings[:, 0]
+        return first if first.sum() >= 0 else -first
 
 
 def _principal_axes(x: Floats, count: int) -> Floats:
-    """Loadings of the leading principal components, by subspace iteration from a fixed start."""
-    axes = np.random.default_rng(0).standard_normal((x.shape[1], count))
+    """Loadings of the leading principal components, by subspace iteration.
+
+    It starts from a fixed mix of periods, so the order of the members does not matter.
+    """
+    axes = x.T @ np.random.default_rng(0).standard_normal((len(x), count))
     for _ in range(4):
         axes = np.linalg.qr(x.T @ (x @ axes))[0]
     return np.asarray(axes * np.linalg.norm(x @ axes, axis=0))
@@ -96,14 +107,24 @@ def _principal_axes(x: Floats, count: int) -> Floats:
 def estimate(z: Floats) -> Correlations:
     """Fit the model to a period-by-member array of standardised returns, with NaN for a gap.
 
-    This is the EM algorithm of Rubin and Thayer (1982), with the gaps left out.
+    A member with no return changes nothing for the others, and gets their average loadings.
     """
+    present = ~np.isnan(z).all(axis=0)
+    if len(z) < 10 or not present.any():
+        return Correlations.prior(z.shape[1])
+    found, found_own = _maximise(z if present.all() else z[:, present])
+    loadings = np.tile(average := found.mean(axis=0), (z.shape[1], 1))
+    own = np.full(z.shape[1], max(1 - float(average @ average), 0.1))
+    loadings[present], own[present] = found, found_own
+    return Correlations.of(loadings, own)
+
+
+def _maximise(z: Floats) -> tuple[Floats, Floats]:
+    """B and psi, by the EM algorithm of Rubin and Thayer (1982), with the gaps left out."""
     periods, members = z.shape
-    if periods < 10:
-        return Correlations.prior(members)
     count = max(min(_MOST_FACTORS, members - 1, periods // 40), 1)
     recency = 0.5 ** (np.arange(periods)[::-1] / _HALF_LIFE)[:, None]
-    seen, z = ~np.isnan(z), np.nan_to_num(z)
+    seen, z = 1.0 - np.isnan(z), np.nan_to_num(z)  # as floats, or each product would convert it again
     weights = seen * recency
     # Each member also gets a few imagined periods in which it follows the others' average loading.
     imagined, totals = 3.0, weights.sum(axis=0)
@@ -126,4 +147,4 @@ def estimate(z: Floats) -> Correlations:
         own = np.maximum(
             (squares + imagined - (loadings * cross).sum(axis=1)) / (totals + imagined), _SMALLEST_OWN
         )
-    return Correlations.of(loadings, own)
+    return loadings, own

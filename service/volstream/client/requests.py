@@ -10,7 +10,7 @@ import grpc
 from volstream import limits
 from volstream.feeds.objects import Kind, runs, to_message, to_record
 from volstream.feeds.objects import TickLike as TickLike
-from volstream.v1 import estimates_pb2
+from volstream.v1 import estimates_pb2, risk_pb2
 from volstream.v1 import service_pb2 as pb
 
 RESUME_SECONDS = 0.5
@@ -139,6 +139,23 @@ def amend(asset: str, time: Time, split_ratio: float | None) -> pb.AmendTickRequ
 def watch(assets: str | Iterable[str], baskets: str | Iterable[str], interval: float) -> pb.WatchRequest:
     """See `Client.watch`."""
     return pb.WatchRequest(assets=names(assets), baskets=names(baskets), min_interval_seconds=interval)
+
+
+def risk(
+    positions: Mapping[str, float],
+    horizon: int | str,
+    levels: Sequence[float],
+    shocks: Mapping[str, float] | None,
+    period_seconds: float,
+) -> risk_pb2.GetRiskRequest:
+    """See `Client.get_risk`. A pandas Series does for a mapping."""
+    return risk_pb2.GetRiskRequest(
+        positions=dict(positions),
+        horizon=str(horizon),
+        risk_levels=list(levels),
+        shocks=None if shocks is None else dict(shocks),
+        period_seconds=period_seconds,
+    )
 
 
 def put_basket(
