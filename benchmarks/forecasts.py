@@ -103,9 +103,11 @@ def report(half, rows):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("settings", nargs="?", default="{}", type=json.loads, help="of the daemon, as JSON")
-    settings = parser.parse_args().settings
+    parser.add_argument("--held-out", action="store_true", help="leave out the tuning half")
+    options = parser.parse_args()
+    settings = options.settings
     with ProcessPoolExecutor() as pool:
-        for half, entries in halves().items():
+        for half, entries in list(halves().items())[options.held_out :]:
             groups, series = zip(*entries, strict=True)
             report(half, pd.DataFrame(pool.map(contest, groups, series, [settings] * len(series))))
 

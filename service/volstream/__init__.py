@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from volstream.offline.filtering import smooth_volatility as smooth_volatility
     from volstream.offline.fitting import fit as fit
     from volstream.offline.forecasting import forecast as forecast
+    from volstream.offline.panels import backtest_panel as backtest_panel
     from volstream.offline.simulating import simulate as simulate
 
 _HOMES = {
@@ -26,6 +27,7 @@ _HOMES = {
     "CannotFit": "volkernels.likelihood.space",
     "Client": "volstream.client.blocking",
     "backtest": "volstream.offline.backtesting",
+    "backtest_panel": "volstream.offline.panels",
     "compare": "volstream.offline.checking",
     "diagnose": "volstream.offline.checking",
     "forecast": "volstream.offline.forecasting",

@@ -24,6 +24,7 @@ from volstream.node import Backend, Node
 from volstream.queries.api import Queries
 from volstream.queries.context import Computers, Context
 from volstream.queries.local import LocalAnswers
+from volstream.queries.peers import PeerForecasts
 from volstream.refit.schedule import Schedule
 from volstream.rpc.server import Server
 from volstream.settings import Settings
@@ -74,7 +75,9 @@ class Daemon:
 
     def _make_queries(self) -> Queries:
         node, (quick, slow, baskets) = self._node, self._lanes
-        local = LocalAnswers(node.partitions)
+        local = LocalAnswers(
+            node.partitions, PeerForecasts(self._settings, node.catalogue, node.changes.announce)
+        )
         context = Context(
             settings=self._settings,
             partitions=node.partitions,
@@ -101,6 +104,9 @@ class Daemon:
             if any(rule.bar for rule in AssetRules(self._settings).all()):
                 tasks.create_task(node.serve_overdue_bars())
             tasks.create_task(node.refitter.run())
+            tasks.create_task(
+                self._queries.context.local.peers.keep_fresh(self._queries.context.router.recent)
+            )
             tasks.create_task(self._grpc.report_health())
             if isinstance(backend, Kafka):
                 router = self._queries.context.router

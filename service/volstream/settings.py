@@ -44,6 +44,7 @@ class AssetRule(Struct, frozen=True, forbid_unknown_fields=True):
     corrections: bool | None = None
     differences: bool | None = None
     measures: bool | None = None
+    peers: str | None = None
 
 
 class Basket(Struct, frozen=True, forbid_unknown_fields=True):
@@ -174,6 +175,8 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     ] = True
 
     measures: Annotated[bool, _about("let the default model use ticks' ranges and realised variances")] = True
+
+    peers: Annotated[str, _about("a basket whose members then inform each other's forecasts")] = ""
 
     refit: Annotated[bool, _about("re-estimate parameters in the background")] = True
     refit_every: Annotated[int, _about("ticks between scheduled refits", ge=10, le=10**9)] = 250

@@ -16,7 +16,6 @@ from volstream.engine.columns import Columns
 _OPEN_PERIODS = 16
 MOST_NEW_PERIODS = 500
 _MARKS = ("partition", "generation", "revision", "verdicts")
-"""While these stay the same, a member's history only grows."""
 _BEFORE_ALL = np.iinfo(np.int64).min
 
 
@@ -24,7 +23,8 @@ class Outdated(Exception):
     """The estimate cannot be carried forward."""
 
 
-def _marks(columns: Columns) -> Ints:
+def marks_of(columns: Columns) -> Ints:
+    """A row for each copy. While it stays the same, that member's history only grows."""
     return np.column_stack([columns.copies[name] for name in _MARKS])
 
 
@@ -57,14 +57,14 @@ class Tracker:
     def _note(self, columns: Columns) -> None:
         copies, index = columns.copies, columns.copies["index"]
         self.counts[index] = copies["count"]
-        self._marks[index] = _marks(columns)
+        self._marks[index] = marks_of(columns)
         self._latest[index] = np.where(copies["count"] > 0, copies["time"] // self.state.length, _BEFORE_ALL)
 
     def add(self, columns: Columns) -> None:
         """Take in the ticks after `counts`."""
         copies, index = columns.copies, columns.copies["index"]
         known = self.counts[index] > 0
-        moved, reset, corrected, judged = (self._marks[index] != _marks(columns))[known].any(axis=0)
+        moved, reset, corrected, judged = (self._marks[index] != marks_of(columns))[known].any(axis=0)
         if moved or reset or known.sum() < np.count_nonzero(self.counts):
             raise Outdated("a member was reset or deleted")
         self.wants_estimate |= bool(corrected or judged)

@@ -52,6 +52,8 @@ def _daemon() -> Iterator[tuple[dict[str, str], Path]]:
             directory,
             "--baskets",
             basket,
+            "--peers",
+            _BASKET,
         ]
         command += [
             "--grpc",

@@ -1,7 +1,7 @@
 """The state of one input partition. The same ticks and commands, in the same order, give the same bits."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import msgspec
 import numpy as np
@@ -80,9 +80,12 @@ class Engine:
         touched = [(group, group.occupied()) for group in self.groups.values()]
         return Outcome(changed=list(self.assets), touched=touched, created=list(self.assets))
 
-    def apply(self, ticks: Iterable[Tick], now: float) -> Outcome:
-        """`now`, in seconds since the epoch, serves only to tell later which assets have gone silent."""
-        intake, assets, sampled = Intake(self.assets, now), self.assets, set[str]()
+    def apply(self, ticks: Iterable[Tick], now: float, factors: Mapping[str, float] | None = None) -> Outcome:
+        """`now`, in seconds since the epoch, serves only to tell later which assets have gone silent.
+
+        With `factors`, each asset's return is scored as if its forecast had been that many times as wide.
+        """
+        intake, assets, sampled = Intake(self.assets, now, factors), self.assets, set[str]()
         for tick in ticks:
             try:
                 if tick.refused:

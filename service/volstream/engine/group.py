@@ -1,6 +1,7 @@
 """The numbers of all assets with the same model and timetable, as rows of a few arrays."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -120,14 +121,19 @@ class Group:
         return [self.names[slot] for slot in slots.tolist()]
 
     def advance(
-        self, arrivals: Arrivals, now: float, writes_history: bool = True
+        self, arrivals: Arrivals, now: float, writes_history: bool, factors: Mapping[str, float] | None
     ) -> tuple[Records, Records, Ints]:
         """Apply a batch. Gives its rows, an estimate for each, and the slots that it touched."""
         rows = arrivals.rows()
         slots, ticks = rows["slot"].copy(), np.empty(len(rows), feed.TICK)
         self._prepare.call(self.feeds, self.clocks, self.timetable, rows, self._feed_rules, ticks)
         carried = self._regress(arrivals, rows, ticks) if self.model.regressors.terms else None
-        estimates = self.bank.advance(slots, ticks, self.outlier_rules)
+        if factors is None:
+            estimates = self.bank.advance(slots, ticks, self.outlier_rules)
+        else:
+            ticks["actual"] /= (widths := np.array([factors[name] for name in self.named(slots)]))
+            estimates = self.bank.advance(slots, ticks, self.outlier_rules)
+            estimates["log_score"] -= np.log(widths)
         if writes_history:
             self.history.append(slots, self.history.points(self.model, rows, ticks, estimates, carried))
         touched = np.empty(len(rows), np.int64)

@@ -12,6 +12,7 @@ The result never depends on where one batch ends and the next begins.
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -54,9 +55,12 @@ def _says_the_same(tick: Tick, other: Tick) -> bool:
 class Intake:
     """Takes ticks one by one, and notes in `outcome` what they did. Nothing is complete until `finish`."""
 
-    def __init__(self, assets: dict[str, Asset], now: float) -> None:
+    def __init__(
+        self, assets: dict[str, Asset], now: float, factors: Mapping[str, float] | None = None
+    ) -> None:
+        """See `Engine.apply`."""
         self.outcome = Outcome()
-        self._assets, self._now = assets, now
+        self._assets, self._now, self._factors = assets, now, factors
         self._arrivals: defaultdict[Group, Arrivals] = defaultdict(Arrivals)
         self._held: dict[Asset, _Held] = {}
         self._edited_from: dict[Asset, int] = {}
@@ -269,7 +273,7 @@ class Intake:
     def _advance_all(self) -> None:
         outcome = self.outcome
         for group, arrivals in self._arrivals.items():
-            rows, estimates, touched = group.advance(arrivals, self._now, self._writes_history)
+            rows, estimates, touched = group.advance(arrivals, self._now, self._writes_history, self._factors)
             outcome.estimates.append(estimates)
             outcome.changed += group.named(touched)
             outcome.touched.append((group, touched))

@@ -44,6 +44,7 @@ class Rule(NamedTuple):
     corrections: bool = False
     differences: bool = False
     measures: bool = True
+    peers: str = ""
 
     def allows(self, model: Model) -> bool:
         """Whether an asset may run on this model. The default has the linear one and the measured one."""
@@ -69,7 +70,7 @@ def _feed_rules(settings: Settings, given: AssetRule | None = None) -> dict[str,
     """The fields of a rule that say how ticks are read. What the asset's rule leaves out, it inherits."""
     chosen = {
         name: getattr(settings if getattr(given, name, None) is None else given, name)
-        for name in ("bar", "lateness", "corrections", "differences", "measures")
+        for name in ("bar", "lateness", "corrections", "differences", "measures", "peers")
     }
     bar = durations.nanoseconds(chosen["bar"], "bar") if chosen["bar"] else 0
     lateness = durations.nanoseconds(chosen["lateness"], "lateness")

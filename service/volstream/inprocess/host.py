@@ -21,6 +21,7 @@ from volstream.inprocess.refits import OwnRefits
 from volstream.queries.api import Queries
 from volstream.queries.context import Computers, Context
 from volstream.queries.local import LocalAnswers
+from volstream.queries.peers import PeerForecasts
 from volstream.settings import Basket
 from volstream.store.shard import Batch, Shard
 
@@ -87,7 +88,9 @@ class Host:
         partitions = Partitions()
         partitions.count = 1
         partitions.serve(_MemoryShard(engine, self._announce))
-        self.local = LocalAnswers(partitions)
+        self.local = LocalAnswers(
+            partitions, PeerForecasts(engine.settings, self.catalogue, self._changes.announce)
+        )
         context = Context(
             settings=engine.settings,
             partitions=partitions,
@@ -115,6 +118,11 @@ class Host:
             self._bars_at = now + _BAR_SECONDS
             for command in self.engine.overdue_bars(now):
                 self._announce(self.engine.execute(command))
+
+    def consult_peers(self) -> None:
+        """Before estimates are read other than by a call."""
+        if self.local.peers.baskets:
+            run_inline(self.queries.consult_peers())
 
     def apply(self, ticks: list[Tick], now: float) -> tuple[Outcome, int, list[str]]:
         """Apply ticks, and announce them. Refits are left for `refits.consider`.

@@ -154,6 +154,7 @@ class Stream(Methods):
         """See `Client.get`. No request is made for an asset that is here."""
         with self._lock:
             self._begin("GetVolatility")
+            self._host.consult_peers()
             copies = self._host.local.copies(asset)
         return copies[0] if copies else super().get(asset)
 
@@ -189,6 +190,7 @@ class Stream(Methods):
         with self._lock:
             while not self._closed:
                 self._host.catch_up(time.time())
+                self._host.consult_peers()
                 for name in subscription.request.baskets:
                     run_inline(subscription.look_at_basket(name))
                 if count := subscription.gather():

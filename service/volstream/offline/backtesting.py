@@ -84,7 +84,8 @@ class BacktestResult(FilterResult):
         return "\n".join(lines)
 
 
-def _first_scored(start: Any, observed: Observed) -> int:
+def first_scored(start: Any, observed: Observed) -> int:
+    """The position that `start` means."""
     size = len(observed.returns)
     if start is None:
         return min(WARM_UP, size // 2)
@@ -145,7 +146,7 @@ def backtest(
     """
     observed = Observed.of(returns, times, regressors, high, low, realised_variance)
     chosen = load_settings(values=settings | {"seed": int(seed)}, environment={})
-    first = _first_scored(start, observed)
+    first = first_scored(start, observed)
     estimates, asset, suspects, refits, declined = walk(observed, chosen, name, progress)
     # The variances that the model and the baseline forecast for each return. The first has none.
     ours = np.append(0, estimates["next_volatility"][:-1] ** 2)

@@ -11,6 +11,7 @@ from volkernels.factors import live, portfolio, two_sided
 from volkernels.factors.market import Periods
 from volstream.engine.columns import TICK, discount
 from volstream.offline.inputs import Observed, as_floats, as_panel, index_of
+from volstream.offline.panels import backtest_panel
 from volstream.offline.results import PathResult
 from volstream.offline.walk import Progress, walk
 from volstream.settings import Settings
@@ -181,6 +182,7 @@ def portfolio_risk(
     level: float = 0.01,
     next_volatility: Any = None,
     refit: bool = True,
+    peers: bool = False,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> PortfolioResult:
@@ -196,6 +198,7 @@ def portfolio_risk(
             period t + 1. By default each member goes through the daemon's engine, and the returns that it
             retracts teach the portfolio nothing, though they count in `breach_rate`.
         refit: Whether that engine re-estimates the members' parameters. Without it the walk is far quicker.
+        peers: Whether the members inform each other's forecasts, as with that setting.
         seed: Fixes the random numbers. The same seed gives the same bits.
         progress: Called now and then with the share of the work that is done, from 0 to 1.
 
@@ -216,7 +219,10 @@ def portfolio_risk(
     # A member is listed from its first return to its last.
     listed = np.maximum.accumulate(known) & np.maximum.accumulate(known[::-1])[::-1]
     counted = returns.copy()
-    if next_volatility is None:
+    if next_volatility is None and peers:
+        served = backtest_panel(returns, seed=seed, progress=progress, refit=refit).next_volatility
+        forecasts = np.nan_to_num(served)
+    elif next_volatility is None:
         forecasts, settings = np.zeros(returns.shape), Settings(refit=refit, seed=seed)
         for member in np.flatnonzero(known.any(axis=0)):
             rows = listed[:, member]

@@ -22,7 +22,8 @@ Progress = Callable[[float], None]
 """Is told the share of the work that is done."""
 _STEP = 5
 """Ticks between two looks at whether a refit is due."""
-_AFTER_ALL = 2**63 - 1
+AFTER_ALL = 2**63 - 1
+"""A time of arrival at which no tick lies in the future."""
 
 
 class Walk(NamedTuple):
@@ -48,7 +49,7 @@ def _ticks(observed: Observed, name: str) -> Iterator[Tick]:
     columns = {column: values.tolist() for column, values in observed.carried.items()}
     ranges, variances = (_known(values, count) for values in (observed.ranges, observed.variances))
     for row, (stamp, value) in enumerate(zip(stamps, observed.returns.tolist(), strict=True)):
-        tick = Tick(name, stamp, value, False, 0 if stamp is None else _AFTER_ALL)
+        tick = Tick(name, stamp, value, False, 0 if stamp is None else AFTER_ALL)
         if columns:
             add_extras(tick, None, None, {column: values[row] for column, values in columns.items()})
         if observed.has_measures:

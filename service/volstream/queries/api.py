@@ -11,6 +11,21 @@ from volstream.queries.overview import Overview
 from volstream.queries.risk import RiskQueries
 from volstream.queries.watch import WatchQueries
 
+_SHOWING_FORECASTS = frozenset(
+    [
+        "GetVolatility",
+        "ListAssets",
+        "GetForecast",
+        "GetHistory",
+        "GetModel",
+        "GetBasket",
+        "GetRisk",
+        "GetCovariance",
+        "Find",
+        "Page",
+    ]
+)
+
 
 class Queries:
     """The answers, grouped by subject. Each call is a method with its name in `service.proto` or
@@ -32,5 +47,17 @@ class Queries:
         """The method that answers a call."""
         for subject in self._subjects:
             if name[:1].isupper() and (found := getattr(subject, name, None)) is not None:
-                return found  # type: ignore[no-any-return]
+                is_informed = self.context.local.peers.baskets and name in _SHOWING_FORECASTS
+                return self._after_peers(found) if is_informed else found
         raise ValueError(f"the API has no call named {name!r}")
+
+    async def consult_peers(self) -> None:
+        """Bring what baskets add to their members' forecasts up to date."""
+        await self.context.local.peers.refresh(self.context.router.recent)
+
+    def _after_peers(self, query: Callable[..., Any]) -> Callable[..., Any]:
+        async def answer(request: Any, local_only: bool = False) -> Any:
+            await self.consult_peers()
+            return await query(request, local_only)
+
+        return answer

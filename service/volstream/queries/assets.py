@@ -61,7 +61,8 @@ class AssetQueries:
         computers = self.context.computers
         compute = computers.slow if request.horizon > 1 or request.horizons else computers.quick
         estimate = self.context.local.estimate(shard.partition, asset)
-        reply: pb.GetForecastResponse = await compute(forecast.prepare(request, asset, estimate))
+        lift = self.context.local.peers.lift(asset).value
+        reply: pb.GetForecastResponse = await compute(forecast.prepare(request, asset, estimate, lift))
         return reply
 
     @at_owner

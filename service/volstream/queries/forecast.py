@@ -9,6 +9,7 @@ from volkernels.forecast.laws import Law
 from volkernels.forecast.predict import predict
 from volkernels.simd.counter import generator
 from volstream import limits
+from volstream.baskets import surprises
 from volstream.engine import horizons
 from volstream.engine.assets import Asset
 from volstream.errors import WrongState
@@ -37,9 +38,12 @@ def _check_levels(levels: Sequence[float], field: str) -> Sequence[float]:
 
 
 def prepare(
-    request: GetForecastRequest, asset: Asset, estimate: Estimate
+    request: GetForecastRequest, asset: Asset, estimate: Estimate, lift: float
 ) -> Callable[[], GetForecastResponse]:
-    """Checks the request and copies the asset's state. The result may be called on any thread."""
+    """Checks the request and copies the asset's state. The result may be called on any thread.
+
+    `lift` is what the asset's peers add to the log of its next variance.
+    """
     if request.horizons and request.horizon:
         raise ValueError("give horizon or horizons, not both")
     limits.check_count(len(request.horizons), limits.HORIZONS, "horizons")
@@ -55,6 +59,8 @@ def prepare(
     model, params, particles = asset.group.model, asset.params, asset.particles()
     spans = [horizons.span(asset, name) for name in names]
     outlooks = [asset.outlook(span.periods) for span in spans]
+    for outlook in outlooks if lift else ():
+        outlook.seasonals[:] *= surprises.factors(lift, len(outlook.seasonals))
     key, count = int(asset.state["key"]), asset.count
 
     def term(name: str, span: horizons.Span, law: Law) -> Term:

@@ -1,6 +1,7 @@
 """Answers from this instance's own partitions, for the router here and for the routers of its peers."""
 
 import heapq
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from volstream.engine import columns, health
 from volstream.engine.assets import Asset
 from volstream.engine.columns import Columns
 from volstream.queries import messages
+from volstream.queries.peers import PeerForecasts
 from volstream.v1 import peer_pb2 as pb
 from volstream.v1.estimates_pb2 import Estimate
 from volstream.v1.service_pb2 import ListAssetsRequest
@@ -21,12 +23,20 @@ from volstream.v1.service_pb2 import ListAssetsRequest
 class LocalAnswers:
     """Reads the served partitions. Its methods in capitals are the calls of the PeerService."""
 
-    def __init__(self, partitions: Partitions) -> None:
-        self._partitions = partitions
+    def __init__(self, partitions: Partitions, peers: PeerForecasts) -> None:
+        self._partitions, self.peers = partitions, peers
 
     def estimate(self, partition: int, asset: Asset) -> Estimate:
         """What is served for one copy of an asset."""
-        return messages.estimate(asset, partition, asset.name in self._partitions.splits)
+        estimate = messages.estimate(asset, partition, asset.name in self._partitions.splits)
+        if asset.rule.peers:
+            lift = self.peers.lift(asset)
+            if lift.basket:
+                estimate.peers, estimate.own_next_volatility = lift.basket, estimate.next_volatility
+                estimate.next_volatility *= math.exp(0.5 * lift.value)
+            elif lift.warning:
+                estimate.warnings.append(lift.warning)
+        return estimate
 
     def copies(self, name: str) -> list[Estimate]:
         """One for each served partition that has the asset."""
@@ -51,7 +61,9 @@ class LocalAnswers:
     def recent(self, names: Sequence[str], after_counts: Ints, limit: int) -> Columns:
         """The ticks of each asset after its given count, or the latest `limit` of them."""
         engines = [shard.engine for shard in self._partitions.served.values()]
-        return Columns.join(part for e in engines for part in columns.recent(e, names, after_counts, limit))
+        found = Columns.join(part for e in engines for part in columns.recent(e, names, after_counts, limit))
+        self.peers.apply(names, found)
+        return found
 
     async def Find(self, request: pb.FindRequest, local_only: bool) -> pb.FindResponse:
         """See `copies`."""

@@ -72,6 +72,8 @@ class Estimate(_message.Message):
     PARTITION_FIELD_NUMBER: _builtins.int
     JUMP_PROBABILITY_FIELD_NUMBER: _builtins.int
     YEARLY_VOLATILITY_FIELD_NUMBER: _builtins.int
+    PEERS_FIELD_NUMBER: _builtins.int
+    OWN_NEXT_VOLATILITY_FIELD_NUMBER: _builtins.int
     asset: _builtins.str
     status: Global___Status.ValueType
     count: _builtins.int
@@ -103,6 +105,12 @@ class Estimate(_message.Message):
     """The volatility annualised from the clock: the standard deviation of a year's return at today's
     level, with its nights and without the time of day. Set once the ticks' times span ten hours.
     """
+    peers: _builtins.str
+    """The basket on whose other members `next_volatility` and the forecasts draw, if any does."""
+    own_next_volatility: _builtins.float
+    """With `peers`, the next volatility from the asset's own ticks alone. The fields about the latest tick,
+    such as `volatility` and `pit`, are always the asset's own.
+    """
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Why the status is not live, or what else to know, as "code: explanation"."""
@@ -127,10 +135,12 @@ class Estimate(_message.Message):
         partition: _builtins.int = ...,
         jump_probability: _builtins.float | None = ...,
         yearly_volatility: _builtins.float | None = ...,
+        peers: _builtins.str = ...,
+        own_next_volatility: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_pit", b"_pit", "_yearly_volatility", b"_yearly_volatility", "annualised_volatility", b"annualised_volatility", "jump_probability", b"jump_probability", "log_score", b"log_score", "pit", b"pit", "yearly_volatility", b"yearly_volatility"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_own_next_volatility", b"_own_next_volatility", "_pit", b"_pit", "_yearly_volatility", b"_yearly_volatility", "annualised_volatility", b"annualised_volatility", "jump_probability", b"jump_probability", "log_score", b"log_score", "own_next_volatility", b"own_next_volatility", "pit", b"pit", "yearly_volatility", b"yearly_volatility"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_pit", b"_pit", "_yearly_volatility", b"_yearly_volatility", "annualised_volatility", b"annualised_volatility", "asset", b"asset", "count", b"count", "jump_probability", b"jump_probability", "log_score", b"log_score", "next_volatility", b"next_volatility", "parameter_version", b"parameter_version", "partition", b"partition", "pit", b"pit", "sequence", b"sequence", "status", b"status", "time_unix_nanos", b"time_unix_nanos", "volatility", b"volatility", "volatility_high", b"volatility_high", "volatility_low", b"volatility_low", "warnings", b"warnings", "yearly_volatility", b"yearly_volatility"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility", "_jump_probability", b"_jump_probability", "_log_score", b"_log_score", "_own_next_volatility", b"_own_next_volatility", "_pit", b"_pit", "_yearly_volatility", b"_yearly_volatility", "annualised_volatility", b"annualised_volatility", "asset", b"asset", "count", b"count", "jump_probability", b"jump_probability", "log_score", b"log_score", "next_volatility", b"next_volatility", "own_next_volatility", b"own_next_volatility", "parameter_version", b"parameter_version", "partition", b"partition", "peers", b"peers", "pit", b"pit", "sequence", b"sequence", "status", b"status", "time_unix_nanos", b"time_unix_nanos", "volatility", b"volatility", "volatility_high", b"volatility_high", "volatility_low", b"volatility_low", "warnings", b"warnings", "yearly_volatility", b"yearly_volatility"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__annualised_volatility: _TypeAlias = _typing.Literal["annualised_volatility"]  # noqa: Y015
     _WhichOneofArgType__annualised_volatility: _TypeAlias = _typing.Literal["_annualised_volatility", b"_annualised_volatility"]  # noqa: Y015
@@ -138,6 +148,8 @@ class Estimate(_message.Message):
     _WhichOneofArgType__jump_probability: _TypeAlias = _typing.Literal["_jump_probability", b"_jump_probability"]  # noqa: Y015
     _WhichOneofReturnType__log_score: _TypeAlias = _typing.Literal["log_score"]  # noqa: Y015
     _WhichOneofArgType__log_score: _TypeAlias = _typing.Literal["_log_score", b"_log_score"]  # noqa: Y015
+    _WhichOneofReturnType__own_next_volatility: _TypeAlias = _typing.Literal["own_next_volatility"]  # noqa: Y015
+    _WhichOneofArgType__own_next_volatility: _TypeAlias = _typing.Literal["_own_next_volatility", b"_own_next_volatility"]  # noqa: Y015
     _WhichOneofReturnType__pit: _TypeAlias = _typing.Literal["pit"]  # noqa: Y015
     _WhichOneofArgType__pit: _TypeAlias = _typing.Literal["_pit", b"_pit"]  # noqa: Y015
     _WhichOneofReturnType__yearly_volatility: _TypeAlias = _typing.Literal["yearly_volatility"]  # noqa: Y015
@@ -148,6 +160,8 @@ class Estimate(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__jump_probability) -> _WhichOneofReturnType__jump_probability | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__log_score) -> _WhichOneofReturnType__log_score | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__own_next_volatility) -> _WhichOneofReturnType__own_next_volatility | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__pit) -> _WhichOneofReturnType__pit | None: ...
     @_typing.overload
