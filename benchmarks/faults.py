@@ -1,6 +1,7 @@
-"""A million ticks through a real broker while daemons are killed, and the time to restore 10,000 assets."""
+"""Faults in a group of three daemons on three brokers; an idle daemon; the time to restore 10,000 assets."""
 
 import argparse
+import os
 import random
 import tempfile
 import time
@@ -11,48 +12,52 @@ import numpy as np
 
 from benchmarks import load
 from benchmarks.common import resident_mib, show
+from tests.support.cluster import Cluster
+from tests.support.faults import SESSION_SECONDS, Run
 from tests.support.processes import Broker, Daemons, eventually
-from tests.support.ticks import bits, records, undisturbed
+from tests.support.ticks import bits, market, records
 
 
-def ticks_for(assets, periods, rng):
-    """They have no times, so a tick that was applied twice would not be refused as a duplicate."""
-    returns = 0.01 * rng.standard_normal((periods, assets))
-    return [{"asset": f"A{k}", "return": y} for row in returns.tolist() for k, y in enumerate(row)]
-
-
-def total(daemon):
-    return sum(one.count for one in daemon.client.list_assets())
-
-
-def kill_many(broker, daemons, kills):
-    topic, rng, sent, takeovers = broker.create(4), np.random.default_rng(0), [], []
-    flags = *broker.flags(topic), "--no-refit", "--session-timeout", 1
-    group, periods = [daemons(*flags), daemons(*flags)], -(-5000 // kills)
-    for kill in range(kills):
-        part = ticks_for(200, periods, rng)
-        sent += part
-        spare = daemons.start(*flags)
-        broker.send(topic, records(part))
-        time.sleep(random.Random(kill).uniform(0, 0.2))
-        victim, started = group.pop(0), time.monotonic()
-        victim.process.kill()
-        victim.process.wait()
-        group.append(spare)
-        eventually(lambda sent=sent: total(group[0]) >= len(sent), 120)
-        takeovers.append(time.monotonic() - started)
-    served, expected = bits(eventually(group[0].client.list_assets)), undisturbed(sent)
-    surplus = np.array([served[name][0] - expected[name][0] for name in expected])
-    differing = sum(served[name][2:] != expected[name][2:] for name in expected)
-    header = "kills", "ticks", "lost", "doubled", "assets with other bits", "median takeover, s", "longest"
-    counts = int(-surplus[surplus < 0].sum()), int(surplus[surplus > 0].sum()), differing
+def inject(directory, faults, minutes, seed):
+    print(f"The seed is {seed}. Logs are in {directory} while it runs.", flush=True)
+    with Cluster(directory) as cluster, Daemons(directory) as daemons:
+        report = Run(cluster, daemons, seed).inject(
+            faults, 60 * minutes, lambda line: print(line, flush=True)
+        )
+    every = [seconds for listed in report.recoveries.values() for seconds in listed]
+    rows = [*sorted(report.recoveries.items()), ("all", every)]
     show(
-        "Kill -9, with a session timeout of 1 s",
-        header,
-        [(kills, len(sent), *counts, np.median(takeovers), max(takeovers))],
+        f"Seconds until every partition serves and commits again, with a session timeout of {SESSION_SECONDS} s",
+        ("fault", "times", "median", "longest"),
+        [(kind, len(seconds), np.median(seconds), max(seconds)) for kind, seconds in rows],
     )
-    for daemon in group:
-        daemon.kill()
+    counts = report.ticks, report.lost, report.doubled, len(report.differing), len(report.false_alarms)
+    show(
+        "The end state, against a replay of the input and the journal",
+        ("ticks", "lost", "doubled", "assets with other bits", "false alarms", "refits", "bars by the clock"),
+        [(*counts, report.journal["Adopt"], report.journal["ServeBars"])],
+    )
+    assert not any(counts[1:]), (report.differing, report.false_alarms)
+
+
+def idle(broker, daemons, partitions, seconds=20):
+    topic = broker.create(partitions)
+    broker.send(topic, records(market(4 * partitions, 2)))
+    daemon = daemons("--kafka", broker.address, "--topic", topic)
+    eventually(lambda: broker.committed(f"volstream-{topic}", topic) == 8 * partitions, 120, 1)
+
+    def cpu_seconds():
+        fields = Path(f"/proc/{daemon.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    before = cpu_seconds()
+    time.sleep(seconds)
+    show(
+        "An idle daemon",
+        ("partitions", "% of a core"),
+        [(partitions, 100 * (cpu_seconds() - before) / seconds)],
+    )
+    daemon.end()
 
 
 def restore(broker, daemons, assets, periods):
@@ -81,18 +86,27 @@ def restore(broker, daemons, assets, periods):
 
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("--kills", type=int, default=100)
-    parser.add_argument("--assets", type=int, default=10_000)
+    parser.add_argument("--faults", type=int, default=1000)
+    parser.add_argument("--minutes", type=float, default=float("inf"), help="begin no fault after this long")
+    parser.add_argument("--seed", type=int, default=random.randrange(10**6))
+    parser.add_argument("--idle-partitions", type=int, default=128)
+    parser.add_argument(
+        "--assets", type=int, default=10_000, help="to restore. 0 skips a part, here and above"
+    )
     options = parser.parse_args()
-    with (
-        tempfile.TemporaryDirectory() as directory,
-        Broker(Path(directory, "kafka")) as broker,
-        Daemons(Path(directory)) as daemons,
-    ):
-        if options.kills:
-            kill_many(broker, daemons, options.kills)
-        if options.assets:
-            restore(broker, daemons, options.assets, 2000)
+    if options.faults:
+        with tempfile.TemporaryDirectory() as directory:
+            inject(Path(directory), options.faults, options.minutes, options.seed)
+    if options.idle_partitions or options.assets:
+        with (
+            tempfile.TemporaryDirectory() as directory,
+            Broker(Path(directory, "kafka")) as broker,
+            Daemons(Path(directory)) as daemons,
+        ):
+            if options.idle_partitions:
+                idle(broker, daemons, options.idle_partitions)
+            if options.assets:
+                restore(broker, daemons, options.assets, 2000)
 
 
 if __name__ == "__main__":

@@ -222,3 +222,54 @@ tests:
             exp_annotations:
               summary: An asset has waited over ten minutes for a refit
               runbook: docs/runbook.md#volstreamrefitsbehind
+  - interval: 1m
+    input_series:
+      - {series: 'volstream_input_faults_total{kind="state_lost"}', values: 0x5 1x5}
+    alert_rule_test:
+      - {alertname: VolstreamStateLost, eval_time: 5m, exp_alerts: []}
+      - alertname: VolstreamStateLost
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, kind: state_lost}
+            exp_annotations:
+              summary: One of the group's own topics was deleted or truncated
+              runbook: docs/runbook.md#volstreamstatelost
+  - interval: 1m
+    input_series:
+      - {series: 'volstream_throttled_total{limit="sign_ins"}', values: 0 5x10 6+9x20}
+    alert_rule_test:
+      - {alertname: VolstreamClientsThrottled, eval_time: 11m, exp_alerts: []}
+      - alertname: VolstreamClientsThrottled
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, limit: sign_ins}
+            exp_annotations:
+              summary: A client keeps failing to sign in, or opens connections too fast
+              runbook: docs/runbook.md#volstreamclientsthrottled
+  # These counters never rise between two scrapes: one starts at 1, and the other is 1 again after a restart.
+  - interval: 1m
+    input_series:
+      - {series: 'volstream_input_faults_total{kind="offsets_expired"}', values: 1x30}
+      - {series: 'process_start_time_seconds', values: 0x30}
+    alert_rule_test:
+      - {alertname: VolstreamInputLost, eval_time: 20m, exp_alerts: []}
+      - alertname: VolstreamInputLost
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, kind: offsets_expired}
+            exp_annotations:
+              summary: Input was deleted before it was read
+              runbook: docs/runbook.md#volstreaminputlost
+  - interval: 1m
+    input_series:
+      - {series: 'volstream_rejected_total{reason="malformed"}', values: 1x30}
+      - {series: 'process_start_time_seconds', values: 0x19 1200x10}
+    alert_rule_test:
+      - {alertname: VolstreamRejectedRecords, eval_time: 15m, exp_alerts: []}
+      - alertname: VolstreamRejectedRecords
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: warning, reason: malformed}
+            exp_annotations:
+              summary: Records are being rejected; the label reason says why
+              runbook: docs/runbook.md#volstreamrejectedrecords

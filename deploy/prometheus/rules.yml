@@ -1,4 +1,6 @@
 # Each alert has an entry in docs/runbook.md, and a test in rules.test.yml.
+# increase() misses what a counter had at its first scrape, so alerts on rare events also count all of a young
+# process's.
 groups:
   - name: volstream
     rules:
@@ -52,13 +54,28 @@ groups:
           summary: Every record is passed over; feed or fields may be wrong
           runbook: docs/runbook.md#volstreamnothingmapped
       - alert: VolstreamInputLost
-        expr: increase(volstream_input_faults_total{kind=~"offsets_expired|topic_recreated"}[15m]) > 0
+        expr: >-
+          increase(volstream_input_faults_total{kind=~"offsets_expired|topic_recreated|truncated|unreadable_batch"}[15m]) > 0
+          or (volstream_input_faults_total{kind=~"offsets_expired|topic_recreated|truncated|unreadable_batch"} > 0
+          and on (job, instance) time() - process_start_time_seconds < 900)
         labels: {severity: critical}
         annotations:
           summary: Input was deleted before it was read
           runbook: docs/runbook.md#volstreaminputlost
+      - alert: VolstreamStateLost
+        expr: >-
+          increase(volstream_input_faults_total{kind="state_lost"}[15m]) > 0
+          or (volstream_input_faults_total{kind="state_lost"} > 0
+          and on (job, instance) time() - process_start_time_seconds < 900)
+        labels: {severity: critical}
+        annotations:
+          summary: One of the group's own topics was deleted or truncated
+          runbook: docs/runbook.md#volstreamstatelost
       - alert: VolstreamRejectedRecords
-        expr: increase(volstream_rejected_total{reason!="duplicate"}[10m]) > 0
+        expr: >-
+          increase(volstream_rejected_total{reason!="duplicate"}[10m]) > 0
+          or (volstream_rejected_total{reason!="duplicate"} > 0
+          and on (job, instance) time() - process_start_time_seconds < 600)
         labels: {severity: warning}
         annotations:
           summary: Records are being rejected; the label reason says why
@@ -112,6 +129,13 @@ groups:
         annotations:
           summary: A partition's state has not been saved for five minutes
           runbook: docs/runbook.md#volstreamoldsnapshot
+      - alert: VolstreamClientsThrottled
+        expr: rate(volstream_throttled_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A client keeps failing to sign in, or opens connections too fast
+          runbook: docs/runbook.md#volstreamclientsthrottled
       - alert: VolstreamUnfittedAssets
         expr: volstream_asset_warnings{warning="unfitted"} > 0
         for: 15m

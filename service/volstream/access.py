@@ -9,6 +9,7 @@ from pathlib import Path
 from volstream import limits
 from volstream.errors import Failure
 from volstream.settings import Settings, split_address
+from volstream.throttle import Caller, Throttle
 
 
 class Right(StrEnum):
@@ -121,7 +122,8 @@ class Access:
     It reads every secret once, and raises a ValueError that names the setting at fault.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, throttle: Throttle | None = None) -> None:
+        self._throttle = throttle or Throttle()
         self.certificate = _read(settings, "tls_cert_file")
         self.key = _read(settings, "tls_key_file") or self.certificate
         self.client_roots = _read(settings, "tls_client_ca_file")
@@ -155,6 +157,20 @@ class Access:
             raise Unauthenticated("the daemon does not know this token")
         if right not in rights:
             raise Denied(f"this token lacks the {right} right")
+
+    async def admit(self, caller: Caller, token: str | None, right: Right) -> None:
+        """`check`, within the rate limits. Past one it raises Exhausted.
+
+        No failure counts against a good token, since many clients may share an address.
+        """
+        try:
+            self.check(token, right)
+        except Failure as refusal:
+            self._throttle.note_call(caller, is_signed_in=False)
+            if token and isinstance(refusal, Unauthenticated):
+                await self._throttle.note_failure(caller)
+            raise
+        self._throttle.note_call(caller, is_signed_in=True)
 
     def own_token(self, right: Right) -> str | None:
         """What this instance shows to its peers."""

@@ -27,6 +27,7 @@ from volstream.queries.local import LocalAnswers
 from volstream.refit.schedule import Schedule
 from volstream.rpc.server import Server
 from volstream.settings import Settings
+from volstream.throttle import Throttle
 from volstream.web.data import PageData
 from volstream.web.routes import Routes
 from volstream.web.server import HttpServer
@@ -55,7 +56,8 @@ class Daemon:
     """A back end that fills a node, the queries that read it, and the two servers that offer those."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._access, metrics = settings, Access(settings), Metrics()
+        self._settings, metrics = settings, Metrics()
+        self._access = Access(settings, Throttle(lambda limit: metrics.throttled.labels(limit).inc()))
         models = [model.name for model in AssetRules(settings).models() if settings.refit]
         self._pool = Pool(
             settings.workers or default_workers(),

@@ -11,6 +11,10 @@ OPEN_BARS = 100
 """Of one asset: `lateness` may be this many bars long."""
 MESSAGE_BYTES = 4 * 1024 * 1024
 """A gRPC request, or a Kafka record after decompression."""
+BATCH_BYTES = 128 * 1024 * 1024
+"""A Kafka batch after decompression."""
+OAUTH_SECONDS = 10
+"""For each step of a request for a token."""
 TICKS_PER_PUBLISH = 20_000
 TICKS_PER_RECORD = 100_000
 """In a list within a mapped record."""
@@ -59,6 +63,17 @@ PAGE_REQUESTS = 32
 """For the live page's data, in progress at once."""
 TABLE_ROWS = 500
 """In one reply to the live page."""
+FORWARDED_WATCHES = 10_000
+"""Streams that other instances hold open here for their own subscribers."""
+FAILED_SIGN_INS_PER_MINUTE = 20
+CONNECTIONS_PER_SECOND = 200
+CONNECTION_BURST = 1_000
+"""These three hold for each client address, over both ports."""
+PAUSED_SIGN_INS = 1_000
+"""Refusals that are held back at once."""
+THROTTLED_CLIENTS = 10_000
+"""Addresses, and connections, that are remembered."""
+GRPC_HANDSHAKE_SECONDS = 10
 SHORTEST_TOKEN = 16
 LONGEST_TOKEN = 1_024
 

@@ -240,11 +240,18 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     kafka_ca_file: Annotated[str, _about("PEM certificates to trust; empty means the system's")] = ""
     kafka_cert_file: Annotated[str, _about("PEM client certificate and key, for mutual TLS")] = ""
     kafka_sasl: Annotated[
-        Literal["", "PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], _about("SASL mechanism")
+        Literal["", "PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"], _about("SASL mechanism")
     ] = ""
     kafka_username: Annotated[str, _about("SASL user")] = ""
     kafka_password: Annotated[str, _about("SASL password; it has no flag")] = ""
     kafka_password_file: Annotated[str, _about("a file that holds the SASL password")] = ""
+    kafka_oauth_token_file: Annotated[str, _about("a file that holds a current OAUTHBEARER token")] = ""
+    kafka_oauth_url: Annotated[str, _about("or a URL that gives tokens to the SASL user and password")] = ""
+    kafka_oauth_scope: Annotated[str, _about("the scope to ask that URL for")] = ""
+    kafka_oauth_extensions: Annotated[str, _about("KEY=VALUE pairs to send with a token, with commas")] = ""
+    kafka_replicas: Annotated[
+        int, _about("of topics that the daemon creates; 0 means 3, or all of a smaller cluster", ge=0, le=100)
+    ] = 0
 
     def __post_init__(self) -> None:
         for name in ("grpc", "http", *(["advertise"] if self.advertise else [])):
@@ -268,9 +275,17 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
                 raise ValueError(f"{name} needs tls_cert_file")
         if (self.kafka_ca_file or self.kafka_cert_file) and not self.kafka_tls:
             raise ValueError("kafka_ca_file and kafka_cert_file need kafka_tls")
-        if self.kafka_sasl and not (
-            self.kafka_username and (self.kafka_password or self.kafka_password_file)
-        ):
+        token_sources = bool(self.kafka_oauth_token_file) + bool(self.kafka_oauth_url)
+        if token_sources != (1 if self.kafka_sasl == "OAUTHBEARER" else 0):
+            raise ValueError(
+                "kafka_sasl OAUTHBEARER goes with either kafka_oauth_token_file or kafka_oauth_url"
+            )
+        if not re.fullmatch(r"(https?://[^\s@/]+(/\S*)?)?", self.kafka_oauth_url, re.ASCII):
+            raise ValueError("kafka_oauth_url must be an http:// or https:// URL, with no user")
+        if not re.fullmatch(r"([A-Za-z]+=[!-+\--~]+(,|$))*", self.kafka_oauth_extensions):
+            raise ValueError("kafka_oauth_extensions must be like logicalCluster=abc,identityPoolId=def")
+        has_login = self.kafka_username and (self.kafka_password or self.kafka_password_file)
+        if self.kafka_sasl and not (has_login or self.kafka_oauth_token_file):
             raise ValueError("kafka_sasl needs kafka_username, and kafka_password or kafka_password_file")
         if self.schema_registry and not re.fullmatch(
             r"https?://([\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?(/[\w./~%-]*)?", self.schema_registry, re.ASCII

@@ -8,14 +8,9 @@ import grpc
 import pytest
 
 from tests.support.processes import eventually, stalled_subscriber
-from tests.support.ticks import bits, market, records, undisturbed
+from tests.support.ticks import bits, market, records, settle, undisturbed
 
 TICKS = market(24, 600)
-
-
-def settle(daemon, ticks):
-    expected = undisturbed(ticks)
-    eventually(lambda: bits(daemon.client.list_assets()) == expected)
 
 
 def share_partitions(*group):

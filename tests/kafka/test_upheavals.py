@@ -1,6 +1,7 @@
 """What happens to the broker and its topics."""
 
 import json
+import os
 import signal
 import time
 
@@ -9,9 +10,9 @@ from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions
 
 from tests.support.processes import Broker, eventually
-from tests.support.ticks import bits, market, records, undisturbed
+from tests.support.ticks import bits, market, records, settle, undisturbed
 from volstream.kafka.connection import Connections
-from volstream.kafka.owner import _IDENTITY_CHECK_SECONDS
+from volstream.kafka.fetching import _GAP_SECONDS
 from volstream.kafka.state import Fenced, KafkaStore
 from volstream.kafka.topics import Topics
 from volstream.settings import Settings
@@ -19,27 +20,31 @@ from volstream.settings import Settings
 TICKS = market(4, 300)
 
 
-def settle(daemon, ticks):
-    expected = undisturbed(ticks)
-    eventually(lambda: bits(daemon.client.list_assets()) == expected, 90)
-
-
-def test_the_broker_is_down_at_the_start_and_restarts_later(tmp_path, daemons):
+def test_the_broker_is_down_at_the_start_and_later_loses_its_tail(tmp_path, daemons):
     broker = Broker(tmp_path / "kafka")
     daemon = daemons.start(*broker.flags("ticks"), "--no-refit")
     eventually(lambda: daemon.events("Kafka trouble"))
     assert (daemon.get("/healthz")[0], daemon.get("/readyz")[0], daemon.metric("broker_up")) == (200, 503, 0)
     with broker:
         daemon.ready()
-        broker.send("ticks", records(TICKS[:600]))
-        settle(daemon, TICKS[:600])
+        # Without times, a tick that was read twice would count twice.
+        ticks = [{"asset": tick["asset"], "return": tick["return"]} for tick in TICKS]
+        broker.send("ticks", records(ticks[:599]))
+        kept = broker.segment("ticks").stat().st_size
+        broker.send("ticks", records(ticks[599:600]))
+        eventually(lambda: broker.committed("volstream-ticks", "ticks") == 600)
         broker.kill()
+        os.truncate(broker.segment("ticks"), kept)
         eventually(lambda: daemon.metric("broker_up") == 0)
         assert "broker" in daemon.get("/readyz")[1]
-        assert bits(daemon.client.list_assets()) == undisturbed(TICKS[:600])
+        assert bits(daemon.client.list_assets()) == undisturbed(ticks[:600])
+        daemon.process.send_signal(signal.SIGSTOP)  # so that it finds the log longer than before
         broker.start()
-        broker.send("ticks", records(TICKS[600:]))
-        settle(daemon, TICKS)
+        broker.send("ticks", records(ticks[600:]))
+        daemon.process.send_signal(signal.SIGCONT)
+        settle(daemon, ticks)
+        assert daemon.metric("input_faults_total", kind="truncated") == 1
+        assert daemon.events("has lost records")[0]["lost"] == 1
         assert daemon.ready().metric("broker_up") == 1
     assert daemon.end() == 0
 
@@ -109,7 +114,7 @@ def test_the_topic_is_identified_again_after_a_silence(broker, daemons, change):
         (trimming,) = broker.admin.delete_records([TopicPartition(topic, 0, 400)]).values()
         trimming.result()
     broker.send(topic, records(TICKS[400:1000]))
-    time.sleep(max(frozen_at + _IDENTITY_CHECK_SECONDS + 0.1 - time.monotonic(), 0))
+    time.sleep(max(frozen_at + _GAP_SECONDS + 0.1 - time.monotonic(), 0))
     daemon.process.send_signal(signal.SIGCONT)
     settle(daemon, TICKS[:1000])
     assert daemon.metric("input_faults_total") == (change == "recreated")

@@ -5,6 +5,7 @@ from urllib.parse import urlencode
 
 import pytest
 import yaml
+from confluent_kafka import TopicPartition
 
 from tests.operations.programs import output, program
 from tests.support.processes import ROOT, command, eventually, fetch, free_port
@@ -85,3 +86,18 @@ def test_every_query_finds_its_series_in_a_real_prometheus(prometheus, daemons, 
     assert [rule["alert"] for rule in RULES if query(rule["expr"])] == ["VolstreamRejectedRecords"]
     daemon.kill()
     eventually(lambda: query('ALERTS{alertname="VolstreamDown"}'))
+
+
+def test_what_expired_while_the_daemon_was_down_fires_an_alert(prometheus, daemons, broker):
+    """The counter is 1 at its first scrape, and never rises."""
+    topic, ticks = broker.create(), market(2, 100)
+    broker.send(topic, records(ticks[:100]))
+    daemon = daemons(*broker.flags(topic), "--no-refit")
+    eventually(lambda: daemon.client.get("A1").count == 50)
+    daemon.end()
+    broker.send(topic, records(ticks[100:]))
+    (trimming,) = broker.admin.delete_records([TopicPartition(topic, 0, 150)]).values()
+    trimming.result()
+    query = prometheus(daemons(*broker.flags(topic), "--no-refit").http)
+    eventually(lambda: query('ALERTS{alertname="VolstreamInputLost", alertstate="firing"}'))
+    assert not query("increase(volstream_input_faults_total[15m]) > 0")

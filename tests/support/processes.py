@@ -13,8 +13,8 @@ import urllib.request
 from pathlib import Path
 
 import grpc
-from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, KafkaException, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, ConfigResource, ConfigSource, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
 import volstream
@@ -47,6 +47,11 @@ def eventually(check, seconds=60.0, pause=0.05):
 def is_running(pid):
     state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout
     return state.strip()[:1] not in ("", "Z")
+
+
+def children(pid):
+    listed = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True)
+    return [int(child) for child in listed.stdout.split()]
 
 
 def command(*arguments, **options):
@@ -112,8 +117,7 @@ class Daemon:
         )
 
     def workers(self):
-        listed = subprocess.run(["pgrep", "-P", str(self.process.pid)], capture_output=True, text=True)
-        return [int(pid) for pid in listed.stdout.split()]
+        return children(self.process.pid)
 
     def end(self, how=signal.SIGTERM):
         """Gives the exit code, once its workers have gone too."""
@@ -166,7 +170,7 @@ class Broker(contextlib.AbstractContextManager):
     def __exit__(self, *_):
         self.kill()
 
-    def start(self):
+    def launch(self):
         environment = os.environ | {"KAFKA_DATA_DIR": str(self.directory), "PYTHON": sys.executable}
         self.directory.mkdir(exist_ok=True)
         with (self.directory / "output").open("a") as output:
@@ -178,6 +182,9 @@ class Broker(contextlib.AbstractContextManager):
                 start_new_session=True,
             )
         self.admin = AdminClient(self.config | {"reconnect.backoff.max.ms": 200})
+
+    def start(self):
+        self.launch()
         eventually(lambda: self.process.poll() is not None or self.admin.list_topics(timeout=1).brokers, 300)
         assert self.process.poll() is None, (self.directory / "output").read_text()
 
@@ -192,6 +199,24 @@ class Broker(contextlib.AbstractContextManager):
         self.admin.create_topics([NewTopic(name, partitions, config=config or {})])[name].result()
         eventually(lambda: name in self.admin.list_topics(timeout=5).topics)
         return name
+
+    def delete(self, topic):
+        self.admin.delete_topics([topic])[topic].result()
+
+    def settings(self, topic):
+        """Those that were chosen for this very topic."""
+        (described,) = self.admin.describe_configs([ConfigResource("topic", topic)]).values()
+        own = ConfigSource.DYNAMIC_TOPIC_CONFIG.value
+        return {name: entry.value for name, entry in described.result().items() if entry.source == own}
+
+    def segment(self, topic):
+        """The first file of the first partition."""
+        return min((self.directory / "log" / f"{topic}-0").glob("*.log"))
+
+    def committed(self, group, topic):
+        """How many offsets the group's snapshots cover."""
+        (listed,) = self.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)]).values()
+        return sum(one.offset for one in listed.result().topic_partitions if one.topic == topic)
 
     def flags(self, topic):
         return ["--kafka", self.address, "--topic", topic, "--session-timeout", 3, "--snapshot-interval", 0.3]

@@ -5,6 +5,7 @@ import json
 import msgspec
 import numpy as np
 
+from tests.support.processes import eventually
 from tests.support.simulate import simulate
 from volstream.engine.engine import Engine
 from volstream.engine.inputs import Tick
@@ -56,6 +57,12 @@ def undisturbed(ticks, **settings):
     engine = Engine(Settings(refit=False, **settings))
     engine.apply(engine_ticks(ticks), 0.0)
     return bits(messages.estimate(asset, 0, False) for asset in engine.assets.values())
+
+
+def settle(daemon, ticks):
+    """Wait until the daemon serves the bits of an undisturbed run."""
+    expected = undisturbed(ticks)
+    eventually(lambda: bits(daemon.client.list_assets()) == expected, 90)
 
 
 def fingerprint(engine):

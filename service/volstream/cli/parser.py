@@ -240,6 +240,13 @@ def _operator_commands(commands: _Commands) -> None:
     commands.add("reset-asset", "operate", "forget an asset's history and estimates", _asset)
     delete = commands.add("delete-asset", "operate", "forget an asset", _asset)
     delete.add_argument("--partition", type=_count, help="only this partition's copy of a split asset")
+    for name, about in (
+        ("backup", "save a data directory's or a Kafka group's state in one file; daemons may be running"),
+        ("restore", "put a backup into a new data directory or Kafka group"),
+    ):
+        copying = commands.add(name, "backup", about)
+        copying.add_argument("file", metavar="FILE")
+        _settings(copying, ("data_dir", "kafka", "topic", "group"))
     rejected = commands.add("rejected", "operate", "list the rejected records in a data directory", _json)
     rejected.add_argument("--data-dir", default=os.environ.get("VOLSTREAM_DATA_DIR", Settings().data_dir))
     rejected.add_argument("--limit", type=_count, default=100, help="the latest this many (default: 100)")

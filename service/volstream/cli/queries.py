@@ -62,7 +62,12 @@ def assets_command(options: Namespace) -> None:
 
 
 def _changes(replies: Iterable[WatchResponse]) -> Iterator[dict[str, Any]]:
+    missing = ""
     for reply in replies:
+        parts = [f"partition {number}" for number in reply.unavailable_partitions]
+        before, missing = missing, ", ".join(parts + [f"basket {name}" for name in reply.unavailable_baskets])
+        if missing != before:
+            remark(f"Waiting for {missing}." if missing else "The stream is complete.")
         yield from map(to_plain, (*reply.estimates, *reply.baskets))
         yield from ({"asset": name, "status": "deleted"} for name in reply.deleted_assets)
 

@@ -20,6 +20,7 @@ from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 LOCAL_ONLY = ("volstream-local", "1")
 """Metadata on a call from a peer: answer from your own partitions, and forward nothing."""
 _PEER_SECONDS, _FORWARD_SECONDS = 2.0, 40.0
+_REFUSALS = ("RESOURCE_EXHAUSTED", "UNAUTHENTICATED", "PERMISSION_DENIED", "INVALID_ARGUMENT")
 _CHANNEL_OPTIONS = [
     ("grpc.max_receive_message_length", -1),
     ("grpc.initial_reconnect_backoff_ms", 200),
@@ -81,12 +82,18 @@ class GrpcPeer:
             raise _as_failure(error) from None
 
     async def watch(self, request: WatchRequest, silence: float) -> AsyncIterator[WatchResponse]:
-        """Its own assets' changes, until it fails or says nothing for `silence` seconds."""
-        with contextlib.suppress(grpc.aio.AioRpcError, grpc.aio.UsageError, TimeoutError):
+        """Its own assets' changes, until it fails or says nothing for `silence` seconds.
+
+        Raises a Failure if it refuses, which trying again would not mend.
+        """
+        with contextlib.suppress(grpc.aio.UsageError, TimeoutError):
             call = self._service.Watch(request, metadata=self._metadata(Right.READ))
             try:
                 while (reply := await asyncio.wait_for(call.read(), silence)) is not grpc.aio.EOF:
                     yield reply
+            except grpc.aio.AioRpcError as error:
+                if error.code().name in _REFUSALS:
+                    raise _as_failure(error) from None
             finally:
                 call.cancel()
 

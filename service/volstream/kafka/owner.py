@@ -8,13 +8,15 @@ from collections.abc import Sequence
 
 from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
+from msgspec.structs import replace
 
 from volstream.feeds.decode import Record
 from volstream.feeds.registry import RegistryDown
-from volstream.kafka.connection import FAILURES, REQUEST_SECONDS, Connections, describe
+from volstream.kafka.connection import REQUEST_SECONDS, Connections, explain
+from volstream.kafka.continuity import find_place
 from volstream.kafka.control import Control
 from volstream.kafka.fetching import Fetcher, Reader
-from volstream.kafka.state import COMMITTED_BY, PRODUCER_OPTIONS, Fenced, KafkaStore
+from volstream.kafka.state import COMMITTED_BY, PRODUCER_OPTIONS, Fenced, KafkaStore, StateVanished
 from volstream.kafka.topics import Topics
 from volstream.metrics.logs import event
 from volstream.node import Node
@@ -25,7 +27,11 @@ from volstream.timeslices import give_way
 # A long backlog is served as it is applied, after this long.
 _HIDDEN_REPLAY_SECONDS = 5.0
 _RETRY_SECONDS, _RETRY_DAMAGED_SECONDS = 1.0, 30.0
-_IDENTITY_CHECK_SECONDS = 10.0
+_MOVES = {
+    "topic_recreated": "the input was recreated; reading it from its start",
+    "truncated": "the input has lost records that were applied; reading on from where it was cut",
+    "offsets_expired": "input expired before it was read",
+}
 
 
 class Owner:
@@ -45,8 +51,17 @@ class Owner:
         self._fetcher, self._topics, self._settled = fetcher, Topics.of(node.settings), settled
         self._source, self._problem = TopicPartition(node.settings.topic, partition), f"partition {partition}"
         self._shard: Shard | None = None
-        self._save_now = asyncio.Event()
-        node.readiness.report(self._problem, "loading its state")
+        self._save_now, self._retry_now = asyncio.Event(), asyncio.Event()
+        self._saved_at: float | None = None
+
+    def hold_readiness(self) -> None:
+        """Keep the daemon unready until the partition is served."""
+        self._node.readiness.report(self._problem, "loading its state")
+
+    def assigned_again(self) -> None:
+        """A rebalance has left the partition here, though another instance may have had it meanwhile."""
+        self._retry_now.set()
+        self.confirm()
 
     def confirm(self) -> None:
         """Commit soon. Only a commit shows whether another instance has fenced this one."""
@@ -59,10 +74,12 @@ class Owner:
                 await self._node.checkpoint(self._shard)
 
     async def run(self) -> None:
+        """Until cancelled."""
         node, partition = self._node, self._source.partition
         try:
             while True:
                 await self._settled.wait()
+                self._retry_now.clear()
                 pause, problem = _RETRY_SECONDS, ""
                 try:
                     await self._own()
@@ -74,11 +91,16 @@ class Owner:
                 except* DamagedState as damage:
                     pause = _RETRY_DAMAGED_SECONDS
                     problem = f"its state in {self._topics.state} is damaged: {damage.exceptions[0]}"
-                except* (StoreLost, *FAILURES) as failures:
-                    problem = problem or describe(failures.exceptions[0])
+                    node.withdraw(partition)
+                except* Exception as failures:  # one partition's trouble must not end the others
+                    problem = problem or explain(failures)
+                    if failures.subgroup(StateVanished):
+                        node.metrics.input_faults.labels("state_lost").inc()
                 node.readiness.report(self._problem, problem)
                 event(logging.ERROR, "cannot serve a partition", partition=partition, reason=problem)
-                await asyncio.sleep(pause)
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(pause):
+                        await self._retry_now.wait()
         finally:
             node.readiness.clear(self._problem)
             node.withdraw(partition)
@@ -96,18 +118,19 @@ class Owner:
             await shard.restore(stored, end)
             if start is not None:
                 await shard.jump(start)
+            # Loading again saves nothing, so it must not hide that snapshots fail.
+            shard.saved_at = self._saved_at or shard.saved_at
             self._shard = shard
             try:
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self._save_regularly(shard))
                     tasks.create_task(self._read(shard))
-            except* (StoreLost, *FAILURES) as failures:
-                # Before the clients close, which can take seconds.
-                if failures.subgroup(Fenced):
-                    node.withdraw(partition)
+            except* Fenced:
+                node.withdraw(partition)  # before the producer closes, which can take seconds
                 raise
             finally:
                 shard.lost, self._shard = shard.lost or StoreLost("the partition is changing hands"), None
+                self._saved_at = shard.saved_at
 
     async def _first_position(self, first: int) -> int:
         """Where a partition with no state starts: at an offset that an operator set, or at the beginning."""
@@ -123,59 +146,82 @@ class Owner:
             )
         return max(int(offset), first)
 
-    async def _is_other_record(self, mark: Mark) -> bool:
-        record = await self._fetcher.record_at(self._source, mark.offset)
-        return record is not None and Mark.of(record) != mark
-
-    async def _reconcile(self, shard: Shard, mark: Mark | None) -> None:
-        """Move the shard if the topic no longer has its place."""
-        metrics, where = self._node.metrics, {"partition": shard.partition, "position": shard.position}
-        first, end = await self._fetcher.bounds(self._source)
-        if shard.position > end or (mark and await self._is_other_record(mark)):
-            metrics.input_faults.labels("topic_recreated").inc()
-            event(logging.ERROR, "the input was recreated or truncated; reading it from its start", **where)
-            await shard.jump(first)
-        elif shard.position < first:
-            metrics.input_faults.labels("offsets_expired").inc()
-            metrics.expired_records.inc(first - shard.position)
-            event(logging.ERROR, "input expired before it was read", lost=first - shard.position, **where)
-            await shard.jump(first)
+    async def _reconcile(self, shard: Shard, *, may_be_copy: bool = False) -> Mark | None:
+        """Move the shard if the log no longer has its place. Gives the log's mark if it has not moved."""
+        node, before = self._node, shard.position
+        place = await find_place(
+            self._fetcher, self._source, before, shard.last_record, may_be_copy=may_be_copy
+        )
+        # In a topic with fewer partitions, keys fall elsewhere, and their assets would start from nothing.
+        if place.fault == "topic_recreated":
+            while len((await self._fetcher.describe(self._source)).leaders) < node.partitions.count:
+                await asyncio.sleep(_RETRY_SECONDS)
+        if not place.fault:
+            shard.last_record = place.mark
+            return place.mark
+        node.metrics.input_faults.labels(place.fault).inc()
+        about = {"partition": shard.partition, "position": before, "now": place.position}
+        if place.fault != "topic_recreated":
+            about["lost"] = abs(place.position - before)
+        if place.fault == "offsets_expired":
+            node.metrics.expired_records.inc(about["lost"])
+        event(logging.ERROR, _MOVES[place.fault], **about)
+        await shard.jump(place.position, place.mark)
+        return None
 
     async def _read(self, shard: Shard) -> None:
-        hidden_until, mark = time.monotonic() + _HIDDEN_REPLAY_SECONDS, None
+        hidden_until = time.monotonic() + _HIDDEN_REPLAY_SECONDS
+        await self._reconcile(shard, may_be_copy=True)
         while True:
-            await self._reconcile(shard, mark or shard.last_record)
             with self._fetcher.reading(self._source, shard.position) as reader:
                 try:
-                    mark = await self._follow(reader, shard, hidden_until)
+                    await self._follow(reader, shard, hidden_until)
                 except OffsetOutOfRangeError:
-                    mark = None
+                    if await self._reconcile(shard):  # then a deposed leader said so
+                        await asyncio.sleep(_RETRY_SECONDS)
 
-    async def _follow(self, reader: Reader, shard: Shard, hidden_until: float) -> Mark:
-        """Apply records until the topic turns out to be another. Gives the record that shows it."""
-        node, mark, checked_at = self._node, shard.last_record, time.monotonic()
-        while True:
-            if not node.partitions.is_served(shard) and (
-                not shard.replaying or time.monotonic() > hidden_until
-            ):
+    async def _follow(self, reader: Reader, shard: Shard, hidden_until: float) -> None:
+        """Apply records until the shard has had to move."""
+        node, log = self._node, shard.last_record
+        while log is not None:
+            is_served = node.partitions.is_served(shard)
+            if not is_served and (not shard.replaying or time.monotonic() > hidden_until):
                 node.serve(shard)
                 node.readiness.clear(self._problem)
             node.partitions.note_lag(shard.partition, max(reader.high_watermark - shard.position, 0))
-            records = await reader.read()
-            # Fetches name a topic and an offset, so they would not notice a new topic that is as long.
-            if records and mark and time.monotonic() - checked_at > _IDENTITY_CHECK_SECONDS:
-                if await self._is_other_record(mark):
-                    return mark
-                mark, checked_at = shard.last_record, time.monotonic()
-            for part in slices(records):  # one read can hold millions of ticks
-                await self._learn_schemas(shard, reader, part)
-                await shard.ingest_slice(part)
-                if shard.must_save:
-                    await node.checkpoint(shard)
-                if shard.position < reader.stable_end:
-                    await give_way()
-            await shard.ingest([], reader.position)
-            mark = mark or shard.last_record
+            records = await reader.read(None if is_served else _RETRY_SECONDS)
+            if reader.position == shard.position:
+                continue
+            if reader.was_interrupted or reader.leader_epoch != log.leader_epoch:
+                reader.was_interrupted = False
+                if (log := await self._reconcile(shard)) is None:
+                    return
+                log = replace(log, leader_epoch=reader.leader_epoch)
+            await self._apply(reader, shard, records, log)
+
+    async def _apply(self, reader: Reader, shard: Shard, records: Sequence[Record], log: Mark) -> None:
+        """`log` has the topic's id and the leader's epoch, which every snapshot must hold."""
+        node = self._node
+
+        def mark_log() -> None:
+            last = shard.last_record or log
+            shard.last_record = Mark(last.offset, last.digest, log.topic_id, log.leader_epoch)
+
+        while reader.unreadable:
+            node.metrics.input_faults.labels("unreadable_batch").inc()
+            event(
+                logging.ERROR, "rejected a batch", partition=shard.partition, reason=reader.unreadable.pop()
+            )
+        for part in slices(records):  # one read can hold millions of ticks
+            await self._learn_schemas(shard, reader, part)
+            await shard.ingest_slice(part)
+            mark_log()
+            if shard.must_save:
+                await node.checkpoint(shard)
+            if shard.position < reader.stable_end:
+                await give_way()
+        mark_log()
+        await shard.ingest([], reader.position)
 
     async def _learn_schemas(self, shard: Shard, reader: Reader, records: Sequence[Record]) -> None:
         """Wait for the registry for as long as it takes, since to go on would lose these records."""
@@ -198,7 +244,8 @@ class Owner:
     async def _save_regularly(self, shard: Shard) -> None:
         while True:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._save_now.wait(), self._node.settings.snapshot_interval)
+                async with asyncio.timeout(self._node.settings.snapshot_interval):
+                    await self._save_now.wait()
             force = self._save_now.is_set()
             self._save_now.clear()
             await self._node.checkpoint(shard, force=force)

@@ -1,13 +1,12 @@
 """A look at a topic's latest records, which joins no group and commits nothing."""
 
 import asyncio
-import contextlib
 
 from aiokafka import TopicPartition
 
 from volstream.feeds.decode import Record
-from volstream.kafka.connection import REQUEST_SECONDS, Connections, forbid_topic_creation
-from volstream.kafka.fetching import Fetcher
+from volstream.kafka.connection import REQUEST_SECONDS, Connections
+from volstream.kafka.fetching import Fetcher, running_fetcher
 from volstream.settings import Settings
 
 
@@ -24,21 +23,14 @@ async def _latest(fetcher: Fetcher, source: TopicPartition, count: int) -> list[
 
 async def latest_records(settings: Settings, count: int) -> list[tuple[int, Record]]:
     """The latest `count` records of the input topic, oldest first, each with its partition."""
-    forbid_topic_creation()
     connections, found = Connections(settings), list[tuple[int, Record]]()
     async with connections.admin() as admin, asyncio.timeout(REQUEST_SECONDS):
         if settings.topic not in await admin.list_topics():
             raise ValueError(f"there is no topic {settings.topic} at {settings.kafka}, or no right to see it")
         (topic,) = await admin.describe_topics([settings.topic])
-    fetcher = Fetcher(connections)
-    running = asyncio.create_task(fetcher.run())
-    try:
+    async with running_fetcher(connections) as fetcher:
         for number in sorted(partition["partition"] for partition in topic["partitions"]):
             records = await _latest(fetcher, TopicPartition(settings.topic, number), count)
             found += [(number, record) for record in records]
             found = sorted(found, key=lambda pair: pair[1].timestamp or 0)[-count:]
-    finally:
-        running.cancel()
-        with contextlib.suppress(asyncio.CancelledError):
-            await running
     return found

@@ -5,7 +5,7 @@ fences every earlier owner, however long it has been paused, so the state is loa
 """
 
 import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition
@@ -21,7 +21,8 @@ from volstream.timeslices import Pacer
 
 COMMITTED_BY = "volstream"
 """The metadata of the offsets that are committed with a snapshot."""
-_CLAIM = b"owner"
+CLAIM = b"owner"
+"""The key of a record that only marks a place in the topic, and is no part of the state."""
 _STALLED_SECONDS = 2 * REQUEST_SECONDS
 PRODUCER_OPTIONS = {
     # One batch travels at a time, and each takes several turns of a busy event loop.
@@ -33,6 +34,10 @@ PRODUCER_OPTIONS = {
 
 class Fenced(StoreLost):
     """Another instance has taken the partition."""
+
+
+class StateVanished(StoreLost):
+    """The state topic has lost records that this owner wrote."""
 
 
 class _Message(NamedTuple):
@@ -51,6 +56,7 @@ class KafkaStore:
         self._producer, self._topics, self._group, self._partition = producer, topics, group, partition
         self._state = TopicPartition(topics.state, partition)
         self._position: int | None = None
+        self._last_written = -1
 
     def _batches(self, messages: Sequence[_Message]) -> Iterator[Any]:
         """Whole batches spare a future for each record. An empty one takes a record of any size."""
@@ -71,9 +77,8 @@ class KafkaStore:
                 for (topic, partition), listed in messages.items():
                     for batch in self._batches(listed):
                         # This waits until the batch before has left.
-                        sent.append(
-                            future := await self._producer.send_batch(batch, topic, partition=partition)
-                        )
+                        future = await self._producer.send_batch(batch, topic, partition=partition)
+                        sent.append((topic, future))
                         future.add_done_callback(lambda done: done.cancelled() or done.exception())
                         deadline.reschedule(loop.time() + _STALLED_SECONDS)
                         await pacer.step()
@@ -81,35 +86,42 @@ class KafkaStore:
                     offsets = {TopicPartition(self._topics.input, self._partition): (position, COMMITTED_BY)}
                     await self._producer.send_offsets_to_transaction(offsets, self._group)
                 # aiokafka would commit a transaction in which a record had failed.
-                written = [await future for future in sent]
+                written = [await self._written(topic, future) for topic, future in sent]
                 await self._producer.commit_transaction()
                 return written
+        except StoreLost:
+            raise
         except Exception as error:
             causes = error, error.__cause__, error.__context__
             fenced = any(isinstance(cause, ProducerFenced | InvalidProducerEpoch) for cause in causes)
-            raise (Fenced if fenced else StoreLost)(describe(error)) from error
+            where = "".join(f", {note}" for note in getattr(error, "__notes__", [])[:1])
+            raise (Fenced if fenced else StoreLost)(describe(error) + where) from error
+
+    async def _written(self, topic: str, sending: Awaitable[Any]) -> Any:
+        """Where a batch went. A snapshot holds only changes, so it must follow all the earlier ones."""
+        try:
+            written = await sending
+        except Exception as error:
+            error.add_note(f"writing to {topic}")
+            raise
+        if topic == self._topics.state and written.offset >= 0:  # a batch that was sent again may have none
+            if written.offset <= self._last_written:
+                raise StateVanished(f"{topic} has been deleted or truncated since the last commit")
+            self._last_written = written.offset
+        return written
 
     async def claim(self, announcement: Write) -> int:
         """Tell the group who owns the partition. Gives an offset that lies after all earlier state."""
-        marker, control = _Message(_CLAIM, seal(_CLAIM, b"")), TopicPartition(self._topics.control, 0)
+        marker, control = _Message(CLAIM, seal(CLAIM, b"")), TopicPartition(self._topics.control, 0)
         written, _ = await self._transact({self._state: [marker], control: [_Message(*announcement)]})
+        if written.offset < 0:
+            raise StoreLost("the broker did not say where the claim was written")
         return int(written.offset)
 
     async def load(self, fetcher: Fetcher, until: int) -> dict[bytes, bytes]:
         """The latest value of each key, up to the offset that `claim` gave."""
-        stored: dict[bytes, bytes] = {}
-        position, _ = await fetcher.bounds(self._state)
-        async with asyncio.timeout(REQUEST_SECONDS) as deadline:
-            while position <= until:
-                for batch in (await fetcher.fetch_now(self._state, position)).batches:
-                    for record in batch.records(position):
-                        if record.value is None:
-                            stored.pop(record.key or b"", None)
-                        else:
-                            stored[record.key or b""] = record.value
-                    position = max(position, batch.next_offset)
-                    deadline.reschedule(asyncio.get_running_loop().time() + REQUEST_SECONDS)
-        stored.pop(_CLAIM, None)
+        stored = await fetcher.latest_values(self._state, until + 1)
+        stored.pop(CLAIM, None)
         return stored
 
     def _dead_letter(self, rejection: Rejection) -> _Message:
@@ -122,9 +134,12 @@ class KafkaStore:
             "timestamp": rejection.timestamp,
         }
         headers = [(name, str(value).encode(errors="backslashreplace")) for name, value in about.items()]
-        return _Message(rejection.key or None, rejection.payload, headers)
+        # A compacted topic refuses a record without a key, and with it the whole snapshot.
+        key = rejection.key or b"%d/%d" % (self._partition, rejection.offset)
+        return _Message(key, rejection.payload, headers)
 
     async def commit(self, writes: list[Write], rejections: list[Rejection], position: int) -> None:
+        """All or nothing, with the group's offset for the partition."""
         messages: _Messages = {
             self._state: [_Message(*write) for write in writes],
             TopicPartition(self._topics.rejected, 0): [*map(self._dead_letter, rejections)],

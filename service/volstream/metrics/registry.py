@@ -21,7 +21,10 @@ _SECONDS = (
     *(0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120),
 )
 REFIT_RESULTS = ("adopted", "needless", "dropped", "declined", "failed")
-INPUT_FAULTS = ("offsets_expired", "topic_recreated", "partitions_added", "fenced")
+INPUT_FAULTS = (
+    *("offsets_expired", "topic_recreated", "partitions_added", "fenced"),
+    *("truncated", "unreadable_batch", "state_lost"),
+)
 
 
 class ArrayHistogram(Collector):
@@ -82,6 +85,9 @@ class Metrics:
         self.snapshots = self._counter("snapshots", "Snapshots attempted", result=("saved", "failed"))
         self.input_faults = self._counter("input_faults", "Upheavals of the input topic", kind=INPUT_FAULTS)
         self.expired_records = self._counter("expired_records", "Input offsets deleted before they were read")
+        self.throttled = self._counter(
+            "throttled", "Calls refused for a client's rate", limit=("sign_ins", "connections")
+        )
         self.calls = Counter(
             "volstream_rpc", "gRPC calls that ended", ["method", "code"], registry=self.registry
         )

@@ -11,7 +11,7 @@ from volstream import limits
 from volstream.baskets.updating import View
 from volstream.changes import Subscriber
 from volstream.cluster.router import Peer, latest
-from volstream.errors import Exhausted, NotFound, Unavailable
+from volstream.errors import Exhausted, Failure, NotFound, Unavailable
 from volstream.queries import messages
 from volstream.queries.baskets import BasketQueries
 from volstream.queries.context import Context
@@ -42,6 +42,24 @@ class Subscription:
         self._basket_updates: dict[str, bytes] = {}
         self._basket_views: dict[str, View] = {}
         self._sequence = itertools.count(1)
+        self._heard: dict[Peer, set[int]] = {}
+        """The peers whose streams are open, each with the partitions that it says it lacks."""
+        self._stuck_baskets = set(request.baskets)
+        self._gaps_told: tuple[list[int], list[str]] = [], []
+
+    def _gaps(self) -> tuple[list[int], list[str]]:
+        """The partitions and the baskets from which nothing is coming."""
+        partitions, missing = self._context.partitions, set[int]()
+        if self.request.assets or not self.request.baskets:
+            missing = set(range(partitions.count or 1)) - partitions.served.keys()
+        for peer, lacking in self._heard.items():
+            missing -= {one for one in missing - lacking if partitions.owners.get(one) == peer.address}
+        return sorted(missing), sorted(self._stuck_baskets)
+
+    @property
+    def has_other_gaps(self) -> bool:
+        """Whether the last message no longer says what is missing."""
+        return self._gaps() != self._gaps_told
 
     def gather(self) -> int:
         """Take in the local changes. Gives how many messages it takes to send what is pending."""
@@ -57,8 +75,11 @@ class Subscription:
         return b""
 
     def heartbeat(self) -> bytes:
-        """An encoded WatchResponse with nothing but its sequence number."""
-        return WatchResponse(sequence=next(self._sequence)).SerializeToString()
+        """An encoded WatchResponse with nothing but its sequence number, and what is missing."""
+        self._gaps_told = partitions, baskets = self._gaps()
+        return WatchResponse(
+            sequence=next(self._sequence), unavailable_partitions=partitions, unavailable_baskets=baskets
+        ).SerializeToString()
 
     def message(self) -> bytes:
         """An encoded WatchResponse with as much of what is pending as one holds."""
@@ -73,9 +94,13 @@ class Subscription:
 
     async def look_at_basket(self, name: str) -> None:
         """Make the basket pending, if it has changed."""
-        with contextlib.suppress(NotFound, Unavailable, Exhausted):
+        try:
             updater, sent = self._baskets.updater(name), self._basket_views.get(name)
             view = await updater.view(patience=0, max_age=BASKET_SECONDS / 2)
+        except (NotFound, Unavailable, Exhausted):
+            self._stuck_baskets.add(name)
+        else:
+            self._stuck_baskets.discard(name)
             if sent is None or view.state is not sent.state or (view.flags != sent.flags).any():
                 estimate = messages.basket_estimate(updater.basket, view, with_members=False)
                 self._basket_updates[name] = WatchResponse(baskets=[estimate]).SerializeToString()
@@ -91,19 +116,27 @@ class Subscription:
     async def follow_peers(self) -> None:
         """Until cancelled. A partition's new owner announces all its assets, so a move loses nothing."""
         followed: dict[Peer, asyncio.Task[None]] = {}
-        async with asyncio.TaskGroup() as tasks:
-            while True:
-                peers = set(self._context.router.peers().values())
-                for peer in [peer for peer, task in followed.items() if task.done() or peer not in peers]:
-                    followed.pop(peer).cancel()
-                for peer in peers - followed.keys():
-                    followed[peer] = tasks.create_task(self._follow(peer))
-                await asyncio.sleep(_PEER_SECONDS)
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                while True:
+                    peers = set(self._context.router.peers().values())
+                    for peer in [peer for peer, task in followed.items() if task.done() or peer not in peers]:
+                        followed.pop(peer).cancel()
+                        self._heard.pop(peer, None)
+                    for peer in peers - followed.keys():
+                        followed[peer] = tasks.create_task(self._follow(peer))
+                    if self.has_other_gaps:
+                        self.subscriber.wakeup.set()
+                    await asyncio.sleep(_PEER_SECONDS)
+        except* Failure as refusals:  # the subscriber must hear of it
+            self.subscriber.wakeup.set()
+            raise refusals.exceptions[0] from None
 
     async def _follow(self, peer: Peer) -> None:
         interval = self.request.min_interval_seconds
         request = WatchRequest(assets=self.request.assets, min_interval_seconds=interval)
         async for reply in peer.watch(request, silence=3 * HEARTBEAT_SECONDS + interval):
+            self._heard[peer] = set(reply.unavailable_partitions)
             for estimate in reply.estimates:
                 self._remote[estimate.asset] = WatchResponse(estimates=[estimate]).SerializeToString()
             for name in reply.deleted_assets:
@@ -117,6 +150,7 @@ class WatchQueries:
     def __init__(self, context: Context, baskets: BasketQueries) -> None:
         self._context, self._baskets = context, baskets
         self.open: set[Subscription] = set()
+        self._forwarded: set[Subscription] = set()
         self._closing = False
 
     def close(self) -> None:
@@ -125,7 +159,7 @@ class WatchQueries:
         for subscription in self.open:
             subscription.subscriber.wakeup.set()
 
-    def _check(self, request: WatchRequest) -> None:
+    def _check(self, request: WatchRequest, is_forwarded: bool) -> None:
         limits.check_count(len(request.assets), limits.NAMES_PER_REQUEST, "assets")
         limits.check_count(len(request.baskets), limits.BASKETS, "baskets")
         if not 0 <= request.min_interval_seconds <= _LONGEST_INTERVAL:
@@ -134,25 +168,31 @@ class WatchQueries:
             limits.check_name(name)
         for name in request.baskets:
             self._baskets.updater(name)
-        if len(self.open) >= (most := self._context.settings.max_subscribers):
+        most = self._context.settings.max_subscribers
+        if is_forwarded and len(self._forwarded) >= limits.FORWARDED_WATCHES:
+            raise Exhausted(f"other instances have {limits.FORWARDED_WATCHES} streams open here already")
+        if not is_forwarded and len(self.open) - len(self._forwarded) >= most:
             raise Exhausted(f"there are max_subscribers = {most} streams already")
 
     @contextlib.contextmanager
-    def subscribe(self, request: WatchRequest) -> Iterator[Subscription]:
+    def subscribe(self, request: WatchRequest, is_forwarded: bool = False) -> Iterator[Subscription]:
         """A subscription in which the current state is pending."""
-        self._check(request)
+        self._check(request, is_forwarded)
         names = request.assets if request.assets or request.baskets else None
         with self._context.changes.subscribe(names) as subscriber:
             subscription = Subscription(self._context, self._baskets, request, subscriber)
             self.open.add(subscription)
+            if is_forwarded:
+                self._forwarded.add(subscription)
             try:
                 yield subscription
             finally:
                 self.open.discard(subscription)
+                self._forwarded.discard(subscription)
 
     async def Watch(self, request: WatchRequest, local_only: bool = False) -> AsyncGenerator[bytes]:
         """Encoded WatchResponses: the current state, then changes, and a heartbeat while there are none."""
-        with self.subscribe(request) as subscription:
+        with self.subscribe(request, local_only) as subscription:
             helpers = [asyncio.create_task(subscription.follow_basket(name)) for name in set(request.baskets)]
             if self._context.settings.kafka and (request.assets or not request.baskets) and not local_only:
                 helpers.append(asyncio.create_task(subscription.follow_peers()))
@@ -181,7 +221,7 @@ class WatchQueries:
                     if rest > 0:
                         await asyncio.sleep(rest)
                 heartbeat_at = time.monotonic() + HEARTBEAT_SECONDS
-            elif now >= heartbeat_at:
+            elif now >= heartbeat_at or (now >= round_at and subscription.has_other_gaps):
                 yield subscription.heartbeat()
                 heartbeat_at = time.monotonic() + HEARTBEAT_SECONDS
             elif now < round_at:

@@ -16,6 +16,7 @@ from volstream.cluster.peers import LOCAL_ONLY
 from volstream.errors import status_of
 from volstream.metrics.registry import Metrics
 from volstream.queries.api import Queries
+from volstream.throttle import Caller
 from volstream.timeslices import note_call
 
 CallContext = Any
@@ -32,10 +33,12 @@ class _Method:
         self._metrics, self._access, self._right = metrics, access, right_for(self._name)
         self._succeeded = metrics.calls.labels(self._name, "OK")
 
-    def _start(self, encoded: bytes, context: CallContext) -> Any:
+    async def _start(self, encoded: bytes, context: CallContext) -> Any:
         """A stranger's request is not even parsed."""
         metadata = dict(reversed(context.invocation_metadata()))
-        self._access.check(bearer(metadata.get("authorization", "")), self._right)
+        address, _, port = context.peer().rpartition(":")  # such as ipv6:%5B::1%5D:40000
+        caller = Caller(address.partition(":")[2].removeprefix("%5B").removesuffix("%5D"), port)
+        await self._access.admit(caller, bearer(metadata.get("authorization", "")), self._right)
         try:
             request = self._parse(encoded)
         except DecodeError as error:
@@ -55,7 +58,7 @@ class _Method:
             started = time.perf_counter()
             note_call()
             try:
-                reply: Message = await self._start(request, context)
+                reply: Message = await (await self._start(request, context))
             except Exception as error:
                 await self._fail(error, context)
             seconds.observe(time.perf_counter() - started)
@@ -66,7 +69,7 @@ class _Method:
 
     async def stream(self, request: bytes, context: CallContext) -> None:
         try:
-            replies: AsyncGenerator[bytes] = self._start(request, context)
+            replies: AsyncGenerator[bytes] = await self._start(request, context)
             async with contextlib.aclosing(replies):
                 async for reply in replies:
                     try:

@@ -21,6 +21,7 @@ _GRACE_SECONDS = 2.0
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or a second daemon would share the port in silence
     ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
+    ("grpc.server_handshake_timeout_ms", limits.GRPC_HANDSHAKE_SECONDS * 1000),
     # Clients may ping a quiet stream, and the server pings to find subscribers that have vanished.
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.min_ping_interval_without_data_ms", 1000),
@@ -74,7 +75,7 @@ class Server:
             serving = not self._readiness.problems
             await self._report(serving=serving)
             while serving != bool(self._readiness.problems):
-                await asyncio.sleep(0.05)
+                await asyncio.sleep(0.1)
 
     async def stop(self) -> None:
         """End the streams, and give other calls a moment to finish."""

@@ -46,14 +46,19 @@ class Store(Protocol):
         """All or nothing. `position` is that of the snapshot that the store then holds."""
 
 
-class Mark(Struct, frozen=True):
+class Mark(Struct, frozen=True, omit_defaults=True):
     """Recognises an input record, to tell whether its log is still the same log."""
 
     offset: int
-    digest: int
+    digest: int | None
+    """None if no record is known."""
+    topic_id: bytes = b""
+    leader_epoch: int = -1
+    """With Kafka: of the last batch that was read."""
 
     @staticmethod
     def of(record: Record) -> "Mark":
+        """That of a record, in no particular log."""
         return Mark(record.offset, zlib.crc32(record.value or b"", (record.timestamp or 0) & 0xFFFFFFFF))
 
 

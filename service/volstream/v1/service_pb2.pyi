@@ -624,6 +624,8 @@ class WatchResponse(_message.Message):
     ESTIMATES_FIELD_NUMBER: _builtins.int
     BASKETS_FIELD_NUMBER: _builtins.int
     DELETED_ASSETS_FIELD_NUMBER: _builtins.int
+    UNAVAILABLE_PARTITIONS_FIELD_NUMBER: _builtins.int
+    UNAVAILABLE_BASKETS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts the messages of this stream, from 1."""
     @_builtins.property
@@ -632,6 +634,16 @@ class WatchResponse(_message.Message):
     def baskets(self) -> _containers.RepeatedCompositeFieldContainer[_estimates_pb2.BasketEstimate]: ...
     @_builtins.property
     def deleted_assets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def unavailable_partitions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Partitions whose assets this stream is not getting at the moment, as while one changes hands or its
+        owner is being reached. Their current state comes when they leave this list.
+        """
+
+    @_builtins.property
+    def unavailable_baskets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Likewise, the baskets that cannot be brought up to date."""
+
     def __init__(
         self,
         *,
@@ -639,10 +651,12 @@ class WatchResponse(_message.Message):
         estimates: _abc.Iterable[_estimates_pb2.Estimate] | None = ...,
         baskets: _abc.Iterable[_estimates_pb2.BasketEstimate] | None = ...,
         deleted_assets: _abc.Iterable[_builtins.str] | None = ...,
+        unavailable_partitions: _abc.Iterable[_builtins.int] | None = ...,
+        unavailable_baskets: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["baskets", b"baskets", "deleted_assets", b"deleted_assets", "estimates", b"estimates", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["baskets", b"baskets", "deleted_assets", b"deleted_assets", "estimates", b"estimates", "sequence", b"sequence", "unavailable_baskets", b"unavailable_baskets", "unavailable_partitions", b"unavailable_partitions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
