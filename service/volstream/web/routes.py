@@ -9,10 +9,12 @@ from aiohttp.typedefs import Handler
 from prometheus_client import generate_latest
 
 from volstream import limits
-from volstream.access import Access, Denied, Right, Unauthenticated, bearer
+from volstream.access import Access, Denied, Right, bearer
+from volstream.errors import Failure
 from volstream.metrics.registry import Metrics
 from volstream.queries.api import Queries
 from volstream.readiness import Readiness
+from volstream.throttle import Caller
 from volstream.web import failures, openapi
 from volstream.web.api import WARNINGS_HEADER, Api
 from volstream.web.data import PageData
@@ -72,10 +74,12 @@ class Routes:
             if kind := _TYPES.get(file.name.rpartition(".")[2]):
                 routes.add_get(f"/{file.name}".removesuffix("index.html"), _fixed(file.read_bytes(), kind))
 
-    def _check(self, request: web.Request) -> None:
+    async def _check(self, request: web.Request) -> None:
         if self._access.client_roots and not request.get_extra_info("peercert"):
             raise Denied("this needs a client certificate")
-        self._access.check(_token(request.headers.get("Authorization", "")), Right.READ)
+        address, port, *_ = request.get_extra_info("peername") or ("", 0)
+        token = _token(request.headers.get("Authorization", ""))
+        await self._access.admit(Caller(address, port), token, Right.READ)
 
     def _allowed_origin(self, request: web.Request) -> str | None:
         """Only the API is for other sites' pages."""
@@ -87,14 +91,13 @@ class Routes:
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
-            if (
-                request.method == "OPTIONS" and "Origin" in request.headers
-            ):  # a browser sends no token with it
+            # A browser sends no token with its preflight request.
+            if request.method == "OPTIONS" and "Origin" in request.headers:
                 if not self._allowed_origin(request):
                     raise Denied("the setting allowed_origins does not allow this origin here")
                 return web.Response(status=204, headers=_PREFLIGHT)
             if request.path not in _OPEN_PATHS:
-                self._check(request)
+                await self._check(request)
             return await handler(request)
         except Exception as error:
             return failures.reply_to(request, error)
@@ -109,8 +112,8 @@ class Routes:
         if not self._problems:
             return web.Response(text="ready\n")
         try:
-            self._check(request)
-        except (Unauthenticated, Denied):  # the reasons name brokers and topics, which are not for strangers
+            await self._check(request)
+        except Failure:  # the reasons name brokers and topics, which are not for strangers
             return web.Response(status=503, text="not ready\n")
         reasons = "".join(f"{part}: {problem}\n" for part, problem in self._problems.items())
         return web.Response(status=503, text=reasons)
