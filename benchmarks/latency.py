@@ -16,12 +16,11 @@ import volstream
 from benchmarks import load
 from benchmarks.common import show
 from tests.support.processes import Broker, Daemons, eventually, free_port
-from volstream.kafka.owner import _IDENTITY_CHECK_SECONDS
 from volstream.v1.service_pb2 import GetVolatilityRequest, PublishRequest
 from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 
 ASSETS, PAST, WATCHED = 1000, 500, 10
-CALLS_A_SECOND, CALLERS, SECONDS = 200, 16, 20
+CALLS_A_SECOND, CALLERS, SECONDS, SILENCE = 200, 16, 20, 3
 REQUEST = GetVolatilityRequest(assets=["A0"])
 
 
@@ -128,11 +127,11 @@ def under_load(daemon, echo, *source):
 
 
 def after_silence(daemon, broker, topic):
-    """As with bars of a minute. The pause is long enough for the topic to be identified again."""
+    """As with bars that come seconds apart."""
     producer, delays = Producer(broker.config | {"linger.ms": 0}), []
     updates = (reply for reply in daemon.client.watch(["A0"]) if reply.estimates)
     for _ in range(6):
-        time.sleep(_IDENTITY_CHECK_SECONDS + 1 if delays else 0)
+        time.sleep(SILENCE if delays else 0)
         sent = time.time()
         producer.produce(topic, '{"asset": "A0", "return": 0.01}')
         next(updates)

@@ -4,6 +4,7 @@ The measured model's priors were chosen on the tuning half alone.
 """
 
 import argparse
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -13,6 +14,9 @@ import volstream
 from benchmarks import intraday, rivals
 from benchmarks.common import show
 from tests.support.data import SHARED
+from volstream.engine.engine import Engine
+from volstream.engine.inputs import Bar, Tick
+from volstream.settings import DAEMON_MODEL, MEASURED_MODEL, Settings
 
 FOLDERS = "realised", "ohlc", "intraday"
 FIRST_DAYS = 2000
@@ -62,11 +66,30 @@ def contest(folder, name):
     }
 
 
+def cost(assets=200, rounds=300):
+    """Of a tick through the engine, in turns with and without a measure."""
+    engines = [Engine(Settings(model=name)) for name in (DAEMON_MODEL, MEASURED_MODEL)]
+    paths = [volstream.simulate(rounds, MEASURED_MODEL, seed=k) for k in range(assets)]
+    seconds = np.empty((rounds, 2))
+    for t in range(rounds):
+        for kind, engine in enumerate(engines):
+            bars = [Bar(0.0, path.realised_variance[t]) if kind else None for path in paths]
+            ticks = [Tick(f"A{k}", None, paths[k].returns[t], False, 0, bar=bar) for k, bar in enumerate(bars)]
+            started = time.process_time()
+            engine.apply(ticks, 0.0)
+            seconds[t, kind] = time.process_time() - started
+    without, measured = 1e6 * np.median(seconds[100:], axis=0) / assets
+    print(f"A tick takes {without:.2f} µs, and {measured / without - 1:.0%} more with a measure")
+
+
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("halves", nargs="*", default=list(intraday.HALVES), help="tuning, or 'held out'")
+    parser.add_argument("parts", nargs="*", default=["cost", *intraday.HALVES], help="cost, tuning, or 'held out'")
     with ProcessPoolExecutor() as pool:
-        for half in parser.parse_args().halves:
+        for half in parser.parse_args().parts:
+            if half == "cost":
+                cost()
+                continue
             for folder in FOLDERS:
                 work = [pool.submit(contest, folder, name) for name in names(folder, half)]
                 rows = pd.DataFrame([one.result() for one in work])

@@ -43,6 +43,15 @@ def garch(returns, first, volatility="GARCH", refit_every=REFIT_EVERY):
     return Forecasts(scores, pits)
 
 
+def garch_levels(returns, days, level):
+    """GJR-GARCH's standard deviation and value at risk for each of the last `days`, from one fit before."""
+    percent = 100 * returns[-WINDOW - days :]
+    model = arch_model(percent, p=1, o=1, q=1, dist="skewt")
+    params = model.fit(last_obs=WINDOW, disp="off").params.to_numpy()
+    sd = model.fix(params).conditional_volatility[WINDOW:]
+    return np.column_stack([sd, -(params[0] + sd * model.distribution.ppf(level, params[-2:]))]) / 100
+
+
 @numba.njit(cache=True)
 def _heavy_variances(params, returns, measures):
     mean, log_floor, square, square_down, measure, measure_down, slow, memory = params[:8]

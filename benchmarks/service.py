@@ -1,5 +1,6 @@
 """The running daemon: throughput from Kafka and from Publish, a market-wide crash, and the start."""
 
+import argparse
 import asyncio
 import itertools
 import json
@@ -20,7 +21,7 @@ from volstream.feeds.times import to_text
 from volstream.settings import Settings
 from volstream.v1.service_pb2 import PublishRequest
 
-ASSETS, ROUNDS, REPEATS = 1000, 1500, 5
+ASSETS, ROUNDS = 1000, 1500
 NAMES, COUNT = load.names(ASSETS), ASSETS * ROUNDS
 
 
@@ -33,10 +34,10 @@ async def bare_rate(address, topic):
         return COUNT / (time.perf_counter() - started)
 
 
-def daemon_rate(daemon):
-    first = eventually(lambda: daemon.metric("ticks_total"))
+def daemon_rate(daemon, metric="ticks_total"):
+    first = eventually(lambda: daemon.metric(metric))
     started = time.perf_counter()
-    eventually(lambda: daemon.metric("ticks_total") == COUNT, 300, 0.25)
+    eventually(lambda: daemon.metric(metric) == COUNT, 300, 0.25)
     rate = (COUNT - first) / (time.perf_counter() - started)
     daemon.kill()
     return rate
@@ -58,22 +59,44 @@ def json_records():
             yield {"key": name, "value": json.dumps({"asset": name, "time": moment, "return": y})}
 
 
-def throughput(broker, daemons):
-    single, batched, rates = broker.create(), broker.create(), []
+def trade_records(pairs=20):
+    """In Binance's layout. Each pair trades ten times a second."""
+    prices = 100 * np.exp(np.cumsum(1e-4 * np.random.default_rng(0).standard_normal((COUNT // pairs, pairs)), 0))
+    for step, row in enumerate(prices.tolist()):
+        moment = load.START_NANOS // 10**6 + 100 * step
+        for name, price in zip(NAMES, row, strict=False):
+            trade = {"e": "trade", "E": moment, "s": name, "t": step, "p": f"{price:.4f}", "q": "0.5", "T": moment}
+            yield {"key": name, "value": json.dumps(trade | {"m": True, "M": True}, separators=(",", ":"))}
+
+
+def throughput(broker, daemons, repeats):
+    single, batched, trades, rates = broker.create(), broker.create(), broker.create(), []
     broker.send(single, json_records())
     broker.send(batched, load.past(ASSETS, ROUNDS))
-    for run in range(REPEATS):
-        row = [asyncio.run(bare_rate(broker.address, single))]
-        for topic in (single, batched):
-            flags = "--kafka", broker.address, "--topic", topic, "--group", f"{topic}-{run}"
-            row.append(daemon_rate(daemons.start(*flags)))
-        rates.append([*row, embedded_rate(daemons("--data-dir", daemons.directory / f"log-{run}"))])
+    broker.send(trades, trade_records())
+    for run in range(repeats):
+
+        def reading(topic, *flags, run=run):
+            return daemons.start("--kafka", broker.address, "--topic", topic, "--group", f"{topic}-{run}", *flags)
+
+        rates.append(
+            [
+                asyncio.run(bare_rate(broker.address, single)),
+                daemon_rate(reading(single)),
+                daemon_rate(reading(batched)),
+                embedded_rate(daemons("--data-dir", daemons.directory / f"log-{run}")),
+                asyncio.run(bare_rate(broker.address, trades)),
+                daemon_rate(reading(trades, "--feed", "binance-trade", "--bar", "1m"), "records_total"),
+            ]
+        )
     paths = "a bare aiokafka loop", "Kafka, one JSON tick a record", "Kafka, protobuf batches", "embedded log"
+    paths += "a bare loop on trades", "Binance's trades into bars"
     medians = np.median(rates, axis=0)
+    shares = medians / medians[[0, 0, 0, 0, 4, 4]]
     show(
-        f"Throughput with refits and snapshots on, the median of {REPEATS} runs",
+        f"Throughput with refits and snapshots on, the median of {repeats} runs",
         ("path", "a second", "share of bare"),
-        [(path, round(rate), rate / medians[0]) for path, rate in zip(paths, medians.tolist(), strict=True)],
+        zip(paths, map(round, medians.tolist()), shares.tolist(), strict=True),
     )
 
 
@@ -106,11 +129,14 @@ def starts(daemons):
 
 
 def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--repeats", type=int, default=3)
+    repeats = parser.parse_args().repeats
     market_crash()
     with tempfile.TemporaryDirectory() as directory, Daemons(Path(directory)) as daemons:
         starts(daemons)
         with Broker(Path(directory, "kafka")) as broker:
-            throughput(broker, daemons)
+            throughput(broker, daemons, repeats)
 
 
 if __name__ == "__main__":

@@ -41,12 +41,14 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: volstream
-          image: volstream:0.1.0
+          image: volstream:0.2.0
           env:
             - name: POD_IP
               valueFrom:
                 fieldRef: {fieldPath: status.podIP}
             - {name: VOLSTREAM_ADVERTISE, value: "$(POD_IP):50051"}
+            - {name: VOLSTREAM_GRPC, value: "[::]:50051"}
+            - {name: VOLSTREAM_HTTP, value: "[::]:9464"}
             - {name: VOLSTREAM_CONFIG, value: /etc/volstream/settings/volstream.toml}
           ports:
             - {name: grpc, containerPort: 50051}

@@ -6,13 +6,17 @@ import gc
 import logging
 import signal
 
+import numpy as np
+
 from volkernels.jit import cache_directory
 from volstream.access import Access
+from volstream.baskets.surprises import FETCHED, Surprises
 from volstream.baskets.updating import SharedBasketUpdater
 from volstream.cluster.peers import GrpcPeers
 from volstream.cluster.router import Router
 from volstream.cluster.splits import watch_for_splits
 from volstream.embedded.backend import Embedded
+from volstream.engine import columns
 from volstream.engine.engine import compile_kernels
 from volstream.engine.rules import AssetRules
 from volstream.errors import CannotStart
@@ -27,7 +31,7 @@ from volstream.queries.local import LocalAnswers
 from volstream.queries.peers import PeerForecasts
 from volstream.refit.schedule import Schedule
 from volstream.rpc.server import Server
-from volstream.settings import Settings
+from volstream.settings import Basket, Settings
 from volstream.throttle import Throttle
 from volstream.web.data import PageData
 from volstream.web.routes import Routes
@@ -51,13 +55,17 @@ def _compile(settings: Settings) -> None:
     for model in AssetRules(settings).models():
         engine = compile_kernels(model)
         Schedule(settings).due(engine, engine.everything())
+    if any(rule.peers for rule in AssetRules(settings).all()):
+        (ticks,) = columns.recent(engine, ["A"], np.zeros(1, np.int64), FETCHED)
+        Surprises(Basket("all", ("A",))).add(columns.Columns.join([ticks]))
 
 
 class Daemon:
     """A back end that fills a node, the queries that read it, and the two servers that offer those."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, metrics = settings, Metrics()
+        self._settings = settings
+        self.metrics = metrics = Metrics()
         self._access = Access(settings, Throttle(lambda limit: metrics.throttled.labels(limit).inc()))
         models = [model.name for model in AssetRules(settings).models() if settings.refit]
         self._pool = Pool(

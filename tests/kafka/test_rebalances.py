@@ -6,9 +6,10 @@ import signal
 import grpc
 import pytest
 
+import volstream
 from tests.support.commits import RELEASED, export
 from tests.support.processes import ROOT, eventually
-from tests.support.ticks import market, records, settle
+from tests.support.ticks import START, bits, market, records, settle
 from volstream.kafka.assignment import Holding, assign
 
 TICKS = market(20, 40)
@@ -58,6 +59,26 @@ def test_the_others_keep_their_partitions_and_stay_ready_when_one_comes_and_goes
     eventually(lambda: stay_ready_until(3), pause=0.01)
     assert [len(daemon.events("serving a partition")) for daemon in group] == [n + 1 for n in loaded]
     settle(group[0], TICKS)
+
+
+def test_open_bars_move_with_their_partitions(broker, daemons):
+    rng, topic = random.Random(0), broker.create(4)
+    trades = [
+        {"asset": f"A{k}", "time": START + 7 * step, "price": 100 + rng.random()}
+        for step in range(200)
+        for k in range(8)
+    ]
+    flags = *broker.flags(topic), "--no-refit", "--bar", "1m", "--lateness", "10m"
+    first = daemons(*flags)
+    broker.send(topic, records(trades[:1000]))
+    eventually(lambda: first.metric("records_total") == 1000)
+    second = daemons(*flags)
+    eventually(lambda: shares([first, second]) == [2, 2])
+    broker.send(topic, records(trades[1000:]))
+    stream = volstream.Stream(refit=False, bar="1m", lateness="10m")
+    stream.publish(trades)
+    assert stream.get("A0").count == 13
+    eventually(lambda: bits(second.client.list_assets()) == bits(stream.list_assets()))
 
 
 def test_a_rolling_update_from_the_release_keeps_answering(broker, daemons):

@@ -1,4 +1,5 @@
 import base64
+import os
 import ssl
 import urllib.request
 
@@ -16,7 +17,7 @@ from volstream.settings import load_settings
 from volstream.v1 import peer_pb2, service_pb2
 
 TOKENS = {right: f"secret-{right}-0123456789" for right in ("read", "publish", "admin")}
-ADMIN_CALLS = {"PutBasket", "DeleteBasket", "Refit", "SetParameters", "ResetAsset", "DeleteAsset"}
+ADMIN_CALLS = {"PutBasket", "DeleteBasket", "Refit", "SetParameters", "AmendTick", "ResetAsset", "DeleteAsset"}
 METHODS = [
     method
     for module in (service_pb2, peer_pb2)
@@ -57,7 +58,13 @@ def ready(daemon, keys):
 def daemon(tmp_path_factory, keys):
     with Daemons(tmp_path_factory.mktemp("tokens")) as daemons:
         tls = "--tls-cert-file", keys / "server.crt", "--tls-key-file", keys / "server.key"
-        yield ready(daemons.start("--no-refit", "--log-level", "debug", *tls, *token_flags(keys)), keys)
+        # These tests fail to sign in more often than a client may. test_rates.py has that limit.
+        (daemons.directory / "sitecustomize.py").write_text(
+            "from volstream import limits\nlimits.FAILED_SIGN_INS_PER_MINUTE = 10**6\n"
+        )
+        environment = os.environ | {"PYTHONPATH": str(daemons.directory)}
+        flags = "--no-refit", "--log-level", "debug", *tls, *token_flags(keys)
+        yield ready(daemons.start(*flags, env=environment), keys)
         assert "secret-" not in daemons.all[0].log.read_text()
 
 

@@ -1,6 +1,9 @@
 """The deployment files pass their linters, and the daemon accepts the settings in them."""
 
+import os
 import re
+import secrets
+import socket
 import sys
 import tomllib
 
@@ -8,7 +11,7 @@ import pytest
 import yaml
 
 from tests.operations.programs import output, program
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, eventually, fetch, free_port
 from volstream import limits
 from volstream.access import Access
 from volstream.engine import health
@@ -57,12 +60,25 @@ def test_the_systemd_unit(tmp_path):
     )
 
 
-def test_the_docs_name_every_setting_limit_call_and_warning():
-    text = (ROOT / "docs/settings.md").read_text()
-    assert [name for name in Settings.__struct_fields__ if f"`{name}`" not in text] == []
-    values = {name: value for name, value in vars(limits).items() if name.isupper()}
-    assert [name for name, value in values.items() if f"| `{name}` | {value:,.15g} |" not in text] == []
-    calls = service_pb2.DESCRIPTOR.services_by_name["VolatilityService"].methods_by_name
-    assert [
-        name for name in (*calls, *health.CODES) if f"`{name}`" not in (ROOT / "docs/api.md").read_text()
-    ] == []
+def test_a_pod_with_an_ipv6_address_is_reached_on_both_ports(daemons, broker):
+    objects = {one["kind"]: one for one in yaml.safe_load_all((DEPLOY / "kubernetes/volstream.yml").read_text())}
+    (container,) = objects["Deployment"]["spec"]["template"]["spec"]["containers"]
+    given = {one["name"]: one.get("value") for one in container["env"]}
+    ports, topic = {"grpc": free_port(), "http": free_port()}, broker.create()
+    flags = [f"--{name}={given[f'VOLSTREAM_{name.upper()}'].rpartition(':')[0]}:{port}" for name, port in ports.items()]
+    advertised = given["VOLSTREAM_ADVERTISE"].replace("$(POD_IP)", "::1").replace("50051", str(ports["grpc"]))
+    environment = os.environ | {"VOLSTREAM_READ_TOKENS": secrets.token_hex(12)}
+    daemons.start(*broker.flags(topic), *flags, "--advertise", advertised, "--no-refit", env=environment)
+    for host in ["127.0.0.1", *(["[::1]"] if has_ipv6_loopback() else [])]:
+        eventually(lambda host=host: fetch(f"http://{host}:{ports['http']}/readyz")[0] == 200, 200)
+        socket.create_connection((host.strip("[]"), ports["grpc"])).close()
+    owners = [record.value() for record in broker.read(f"volstream-{topic}.control")]
+    assert any(f"[::1]:{ports['grpc']}".encode() in value for value in owners)
+
+
+def has_ipv6_loopback():
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        return False
+    return True

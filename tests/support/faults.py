@@ -6,6 +6,7 @@ where timing puts them. So the end state is compared with a replay of the input 
 
 import itertools
 import json
+import math
 import os
 import random
 import resource
@@ -20,6 +21,8 @@ from confluent_kafka import ElectionType, Producer
 
 from tests.support.processes import children, eventually
 from tests.support.ticks import DAY, START, bits
+from volstream.baskets.surprises import FETCHED, Surprises
+from volstream.engine.columns import Columns, recent
 from volstream.engine.engine import Engine
 from volstream.feeds.decode import Loose, decode
 from volstream.queries import messages
@@ -35,6 +38,7 @@ SETTINGS = {
         [{"pattern": "C*", "corrections": True}, {"pattern": "B*", "bar": "1s", "lateness": "1s"}]
     ),
     "baskets": json.dumps([{"name": "all", "members": [f"C{k}" for k in range(PARTITIONS)]}]),
+    "peers": "all",
     "window": "500",
     "workers": "1",
     "topic": TOPIC,
@@ -120,18 +124,30 @@ def replay(cluster):
     for record in reader.read(TOPIC):
         loose = Loose(record.offset(), record.value(), record.timestamp()[1], record.key())
         steps[record.partition()].append((record.offset(), loose))
-    for partition, listed in steps.items():
-        engine = Engine(settings, partition)
+    engines = [Engine(settings, partition) for partition in range(PARTITIONS)]
+    for partition, engine in enumerate(engines):
         # The sort is stable, so commands stay in order, and before the record at their position.
-        for _, step in sorted(listed, key=lambda pair: pair[0]):
+        for _, step in sorted(steps[partition], key=lambda pair: pair[0]):
             if isinstance(step, Loose):
                 engine.apply(decode([step], marks_refusals=True)[0], time.time())
             else:
                 engine.execute(step)
+    lifts = _lifts(settings.baskets[0], engines)
+    for engine in engines:
         for name, asset in engine.assets.items():
-            history = messages.history(asset.history(0), asset.count)
-            expected[name] = _holding(messages.estimate(asset, partition, False), history)
+            estimate = messages.estimate(asset, engine.partition, False)
+            estimate.next_volatility *= math.exp(0.5 * lifts.get(name, 0.0))
+            expected[name] = _holding(estimate, messages.history(asset.history(0), asset.count))
     return expected, commands
+
+
+def _lifts(basket, engines):
+    """What its peers add to each member, worked out in one go. The daemons get there tick by tick."""
+    surprises = Surprises(basket)
+    parts = [part for one in engines for part in recent(one, basket.members, surprises.counts, FETCHED)]
+    surprises.add(Columns.join(parts))
+    assert surprises.lifts.all()
+    return dict(zip(basket.members, surprises.lifts.tolist(), strict=True))
 
 
 def _holding(estimate, history):

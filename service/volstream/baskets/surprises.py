@@ -10,9 +10,12 @@ member's own filter has counted its own surprise already, and counts it too much
 weights are those that forecast the tuning half of the US and Indian stocks best.
 """
 
+import math
+
 import numpy as np
 
-from volkernels.arrays import Floats, Ints
+from volkernels.arrays import Floats, Ints, Records
+from volkernels.jit import kernel
 from volstream.baskets.alignment import usual_length
 from volstream.baskets.tracker import marks_of
 from volstream.engine.columns import Columns
@@ -23,11 +26,68 @@ FETCHED = MEMORY + 1
 """Ticks of each member: the one before the first has its forecast."""
 _OTHERS_SIZE, _OWN_SIZE, _OTHERS_SIGN, _OWN_SIGN = 0.306, -0.132, -0.139, 0.052
 _MEAN_SIZE, _LARGEST_SURPRISE, _LARGEST_LIFT = 0.3, 5.0, 2.0
-_FADING = DECAY ** ((np.arange(MEMORY)[:, None] - np.arange(MEMORY)) % MEMORY)
-"""By the place of a member's last tick, the weight of each place."""
-_REACH = 20_000
+_FADING = DECAY ** np.arange(MEMORY)
+_REACH = 5_000
 """Periods on either side of the members' median time. A tick further off has no company."""
 _SAMPLED_MEMBERS, _LENGTH_UPDATES = 9, 50
+
+_SURPRISE = np.dtype(
+    [("time", "i8"), ("period", "i8"), ("ticked", "f8"), ("known", "f8"), ("to_others", "f8"), ("own", "f8")]
+)
+"""Of one tick. `ticked` and `known`, which needs a return and its forecast, are 0 or 1. The last two are its
+terms in the others' lifts and in its member's own."""
+_PERIOD = np.dtype([("ticked", "f8"), ("known", "f8"), ("to_others", "f8")])
+"""Sums over the ticks of one period."""
+
+
+@kernel
+def _take_in(copies: Records, ticks: Records, counts: Ints, forecasts: Floats, rows: Records, length: int) -> None:
+    """Put the ticks' surprises in their members' rows, and bring `counts` and `forecasts` up to date."""
+    position = 0
+    for k in range(len(copies)):
+        member, count = copies[k]["index"], copies[k]["count"]
+        first = count - copies[k]["ticks"]
+        for number in range(first, count):
+            tick, surprise = ticks[position], rows[member, number % MEMORY]
+            surprise.time, surprise.period, surprise.ticked = tick.time, tick.time // length, 1
+            surprise.known = surprise.to_others = surprise.own = 0
+            if number == counts[member] and forecasts[member] > 0 and not math.isnan(tick["return"]):
+                error = min(max(tick["return"] / forecasts[member], -_LARGEST_SURPRISE), _LARGEST_SURPRISE)
+                size, sign = math.log1p(error**2 / 2) - _MEAN_SIZE, error / math.sqrt(1 + error**2 / 10)
+                surprise.known = 1
+                surprise.to_others = _OTHERS_SIZE * size + _OTHERS_SIGN * sign
+                surprise.own = _OWN_SIZE * size + _OWN_SIGN * sign
+            counts[member], forecasts[member] = number + 1, tick.next_volatility
+            position += 1
+
+
+@kernel
+def _lift(rows: Records, counts: Ints, origin: int, sums: Records, lifts: Floats, company: Floats) -> None:
+    """Fill `lifts`, and `company` with how many others ticked in the period of each member's last tick.
+
+    `sums` comes as zeros, with an element for each period from `origin` on.
+    """
+    for member in range(len(rows)):
+        for place in range(MEMORY):
+            surprise = rows[member, place]
+            if surprise.ticked and 0 <= surprise.period - origin < len(sums):
+                period = sums[surprise.period - origin]
+                period.ticked += 1
+                period.known += surprise.known
+                period.to_others += surprise.to_others
+    for member in range(len(rows)):
+        place, lift = counts[member] % MEMORY, 0.0
+        for age in range(MEMORY):
+            place = place - 1 if place else MEMORY - 1
+            surprise = rows[member, place]
+            if surprise.ticked and 0 <= surprise.period - origin < len(sums):
+                period = sums[surprise.period - origin]
+                others, shared = period.known - surprise.known, period.to_others - surprise.to_others
+                # Dividing by one more than their number trusts a few peers less.
+                lift += _FADING[age] * (shared + others * surprise.own) / (others + 1)
+                if age == 0:
+                    company[member] = period.ticked - 1
+        lifts[member] = min(max(lift, -_LARGEST_LIFT), _LARGEST_LIFT)
 
 
 class Surprises:
@@ -49,9 +109,9 @@ class Surprises:
         )
         self._marks: Ints | None = None
         self._forecasts = np.zeros(size)
-        self._times = np.zeros((size, MEMORY), np.int64)
-        self._ticked, self._known, self._sizes, self._signs = np.zeros((4, size, MEMORY))
-        self._given_length, self._length, self._updates = round(basket.period_seconds * 1e9), 0, 0
+        self._rows = np.zeros((size, MEMORY), _SURPRISE)
+        self._given_length = round(basket.period_seconds * 1e9)
+        self._length, self._updates = self._given_length or 1, 0
 
     def forget_changed(self, columns: Columns) -> bool:
         """Forget the members that are gone or whose earlier ticks have changed. If any has, fetch again."""
@@ -66,61 +126,36 @@ class Surprises:
         if not changed.any():
             return False
         self.counts[changed] = self._forecasts[changed] = 0
-        for rows in (self._ticked, self._known, self._sizes, self._signs):
-            rows[changed] = 0
+        self._rows[changed] = 0
         self._work_out_lifts()
         return True
 
     def add(self, columns: Columns) -> None:
         """Take in the ticks after `counts`, or the last FETCHED of them."""
-        copies, ticks = columns.copies[columns.copies["ticks"] > 0], columns.ticks
-        if not len(ticks):
-            return
-        index, ends = copies["index"], copies["ticks"].cumsum()
-        forecasts = np.roll(ticks["next_volatility"].astype(float), 1)
-        follows_on = copies["count"] - copies["ticks"] == self.counts[index]
-        forecasts[ends - copies["ticks"]] = np.where(follows_on, self._forecasts[index], 0)
-        known = (forecasts > 0) & ~np.isnan(ticks["return"])
-        errors = np.divide(ticks["return"], forecasts, np.zeros(len(ticks)), where=known)
-        errors = np.clip(errors, -_LARGEST_SURPRISE, _LARGEST_SURPRISE)
-        numbers = np.arange(len(ticks)) + np.repeat(copies["count"] - ends, copies["ticks"])
-        places = np.repeat(index, copies["ticks"]), numbers % MEMORY
-        self._times[places], self._ticked[places], self._known[places] = ticks["time"], 1, known
-        self._sizes[places] = (np.log1p(errors**2 / 2) - _MEAN_SIZE) * known
-        self._signs[places] = errors / np.sqrt(1 + errors**2 / 10)
-        self.counts[index], self._forecasts[index] = copies["count"], ticks["next_volatility"][ends - 1]
-        self._work_out_lifts()
+        if len(columns.ticks):
+            _take_in(columns.copies, columns.ticks, self.counts, self._forecasts, self._rows, self._length)
+            self._work_out_lifts()
 
-    def _period_length(self) -> int:
+    def _review_period_length(self) -> None:
         self._updates += 1
-        if self._given_length:
-            return self._given_length
-        if not self.has_company.any() or self.counts.max() <= MEMORY or self._updates % _LENGTH_UPDATES == 0:
-            sample = np.argsort(-self.counts, kind="stable")[:_SAMPLED_MEMBERS]
-            times = [np.sort(self._times[k][self._ticked[k] > 0]) for k in sample]
-            self._length = usual_length(np.repeat(sample, list(map(len, times))), np.concatenate(times))
-        return self._length
+        if self.has_company.any() and self.counts.max() > MEMORY and self._updates % _LENGTH_UPDATES:
+            return
+        sample = np.argsort(-self.counts, kind="stable")[:_SAMPLED_MEMBERS]
+        times = [np.sort(row["time"][row["ticked"] > 0]) for row in self._rows[sample]]
+        length = usual_length(np.repeat(sample, list(map(len, times))), np.concatenate(times))
+        if length != self._length:
+            self._length, self._rows["period"] = length, self._rows["time"] // length
 
     def _work_out_lifts(self) -> None:
-        members, last = np.arange(len(self.counts)), (self.counts - 1) % MEMORY
-        periods = self._times // self._period_length()
-        present = periods[members, last][self.counts > 0]
+        if not self._given_length:
+            self._review_period_length()
+        size, members = len(self.counts), np.flatnonzero(self.counts)
+        present = self._rows["period"][members, (self.counts[members] - 1) % MEMORY]
         middle = np.partition(present, len(present) // 2)[len(present) // 2] if len(present) else 0
-        periods = np.clip(periods - middle, -_REACH, _REACH)
-        is_near = np.abs(periods[members, last]) < _REACH
-        periods -= periods.min()
-
-        def of_others(values: Floats) -> Floats:
-            return np.bincount(periods.ravel(), values.ravel()).take(periods) - values
-
-        # Dividing by one more than their number trusts a few peers less.
-        others = of_others(self._known)
-        shared = of_others(_OTHERS_SIZE * self._sizes + _OTHERS_SIGN * self._signs)
-        own = _OWN_SIZE * self._sizes + _OWN_SIGN * self._signs
-        lifts = np.einsum("ij,ij->i", (shared + others * own) / (others + 1), _FADING[last] * self._ticked)
-        company = np.bincount(periods.ravel(), self._ticked.ravel())[periods[members, last]] - 1
-        self.has_company = (self.counts > 0) & is_near & (company >= max((len(members) - 1) / 2, 1))
-        self.lifts = np.clip(lifts, -_LARGEST_LIFT, _LARGEST_LIFT) * self.has_company
+        lifts, company = np.zeros((2, size))
+        _lift(self._rows, self.counts, middle - _REACH, np.zeros(2 * _REACH, _PERIOD), lifts, company)
+        self.has_company = company >= max((size - 1) / 2, 1)
+        self.lifts = lifts * self.has_company
 
 
 def factors(lift: float, horizon: int) -> Floats:

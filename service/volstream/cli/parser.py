@@ -274,6 +274,7 @@ def _operator_commands(commands: _Commands) -> None:
 
 
 def _file_commands(commands: _Commands) -> None:
+    commands.add("sample", "sample", "print the ECB's daily exchange rates as CSV, to try the others on")
     commands.add("returns", "analyse", "print time,asset,return as read from a file", _file)
     fit = commands.add("fit", "analyse", "estimate a model", _file, _model, _json)
     fit.add_argument("--method", metavar="X", help="eis (the default), laplace, qml or mcmc")

@@ -59,15 +59,13 @@ class Columns(NamedTuple):
 
     def latest_copies(self) -> "Columns":
         """Of an asset on several partitions, keep the copy with the latest tick."""
+        if np.bincount(self.copies["index"]).max(initial=0) <= 1:
+            return self
         order = np.lexsort((self.copies["partition"], self.copies["time"], self.copies["index"]))
         index = self.copies["index"][order]
         kept = np.ones(len(order), bool)
         kept[order[:-1][index[:-1] == index[1:]]] = False
-        return (
-            self
-            if kept.all()
-            else Columns(self.copies[kept], self.ticks[np.repeat(kept, self.copies["ticks"])])
-        )
+        return Columns(self.copies[kept], self.ticks[np.repeat(kept, self.copies["ticks"])])
 
 
 def discount(ticks: Records, first_count: int, suspects: Sequence[Suspect]) -> None:

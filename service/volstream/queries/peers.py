@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volkernels.arrays import Ints
 from volstream.baskets.catalogue import Catalogue
 from volstream.baskets.surprises import FETCHED, Surprises
 from volstream.baskets.updating import Fetch
@@ -43,6 +44,14 @@ class _Followed:
         self.basket, self.surprises = basket, Surprises(basket)
         members = enumerate(basket.members)
         self.places = {name: k for k, name in members if rules.for_asset(name).peers == basket.name}
+        self._places_of_members = self._look_up(basket.members)
+
+    def _look_up(self, names: Sequence[str]) -> Ints:
+        return np.array([self.places.get(name, -1) for name in names])
+
+    def places_of(self, names: Sequence[str]) -> Ints:
+        """Among the members, or -1 for an asset that does not draw on them."""
+        return self._places_of_members if names == self.basket.members else self._look_up(names)
 
     async def update(self, fetch: Fetch) -> list[str]:
         """Gives the members whose forecast may have changed."""
@@ -84,7 +93,7 @@ class PeerForecasts:
         """Turn the present forecasts of these assets' copies into the served ones."""
         copies = columns.copies
         for followed in self._followed.values():
-            places = np.array([followed.places.get(name, -1) for name in names])[copies["index"]]
+            places = followed.places_of(names)[copies["index"]]
             is_current = (places >= 0) & (followed.surprises.counts[places] == copies["count"])
             copies["next_volatility"] *= np.exp(0.5 * followed.surprises.lifts[places] * is_current)
 

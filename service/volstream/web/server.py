@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import socket
 import ssl
+from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -67,6 +69,15 @@ class _Connection(asyncio.Protocol):
         self._inner.resume_writing()
 
 
+def _place(host: str, port: int) -> dict[str, Any]:
+    """Where asyncio is to listen. As for gRPC, `::` is every address of whichever families there are."""
+    if host != "::":
+        return {"host": host, "port": port}
+    if socket.has_dualstack_ipv6():
+        return {"sock": socket.create_server(("", port), family=socket.AF_INET6, dualstack_ipv6=True)}
+    return {"sock": socket.create_server(("", port))}
+
+
 class HttpServer:
     """Takes connections for an application."""
 
@@ -105,8 +116,7 @@ class HttpServer:
         try:
             self._server = await asyncio.get_running_loop().create_server(
                 lambda: _Connection(new_protocol(), self._open),
-                host.strip("[]"),
-                port,
+                **_place(host.strip("[]"), port),
                 ssl=tls,
                 ssl_handshake_timeout=limits.HTTP_SECONDS if tls else None,
             )
