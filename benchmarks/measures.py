@@ -74,7 +74,9 @@ def cost(assets=200, rounds=300):
     for t in range(rounds):
         for kind, engine in enumerate(engines):
             bars = [Bar(0.0, path.realised_variance[t]) if kind else None for path in paths]
-            ticks = [Tick(f"A{k}", None, paths[k].returns[t], False, 0, bar=bar) for k, bar in enumerate(bars)]
+            ticks = [
+                Tick(f"A{k}", None, paths[k].returns[t], False, 0, bar=bar) for k, bar in enumerate(bars)
+            ]
             started = time.process_time()
             engine.apply(ticks, 0.0)
             seconds[t, kind] = time.process_time() - started
@@ -84,7 +86,9 @@ def cost(assets=200, rounds=300):
 
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("parts", nargs="*", default=["cost", *intraday.HALVES], help="cost, tuning, or 'held out'")
+    parser.add_argument(
+        "parts", nargs="*", default=["cost", *intraday.HALVES], help="cost, tuning, or 'held out'"
+    )
     with ProcessPoolExecutor() as pool:
         for half in parser.parse_args().parts:
             if half == "cost":

@@ -61,11 +61,21 @@ def json_records():
 
 def trade_records(pairs=20):
     """In Binance's layout. Each pair trades ten times a second."""
-    prices = 100 * np.exp(np.cumsum(1e-4 * np.random.default_rng(0).standard_normal((COUNT // pairs, pairs)), 0))
+    prices = 100 * np.exp(
+        np.cumsum(1e-4 * np.random.default_rng(0).standard_normal((COUNT // pairs, pairs)), 0)
+    )
     for step, row in enumerate(prices.tolist()):
         moment = load.START_NANOS // 10**6 + 100 * step
         for name, price in zip(NAMES, row, strict=False):
-            trade = {"e": "trade", "E": moment, "s": name, "t": step, "p": f"{price:.4f}", "q": "0.5", "T": moment}
+            trade = {
+                "e": "trade",
+                "E": moment,
+                "s": name,
+                "t": step,
+                "p": f"{price:.4f}",
+                "q": "0.5",
+                "T": moment,
+            }
             yield {"key": name, "value": json.dumps(trade | {"m": True, "M": True}, separators=(",", ":"))}
 
 
@@ -77,7 +87,9 @@ def throughput(broker, daemons, repeats):
     for run in range(repeats):
 
         def reading(topic, *flags, run=run):
-            return daemons.start("--kafka", broker.address, "--topic", topic, "--group", f"{topic}-{run}", *flags)
+            return daemons.start(
+                "--kafka", broker.address, "--topic", topic, "--group", f"{topic}-{run}", *flags
+            )
 
         rates.append(
             [

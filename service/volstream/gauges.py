@@ -15,10 +15,13 @@ from volstream.v1.estimates_pb2 import BasketEstimate
 _OF_BASKETS: dict[str, tuple[str, Callable[[BasketEstimate], float | None]]] = {
     "volatility": ("Of the portfolio, in the next period", lambda one: one.portfolio_volatility),
     "value_at_risk": ("At 1%, in the next period", lambda one: one.portfolio_risks[0].value_at_risk),
-    "expected_shortfall": ("At 1%, likewise", lambda one: one.portfolio_risks[0].expected_shortfall),
+    "expected_shortfall": (
+        "At 1%, in the next period",
+        lambda one: one.portfolio_risks[0].expected_shortfall,
+    ),
     "covered_ratio": ("The share of the weight that the numbers cover", lambda one: one.covered_weight),
     "breaches": (
-        "Of that value at risk, in the last 250 periods",
+        "Of the 1% value at risk, in the last 250 periods",
         lambda one: one.breach_record.recent_breaches,
     ),
     "kupiec_p_value": (
@@ -73,7 +76,9 @@ class Gauges(Collector):
         )
         yield _gauge("refit_queue", "Assets that wait for a refit", node.refitter.waiting)
         yield _gauge(
-            "refit_queue_age_seconds", "The longest that one of those has waited", node.refitter.longest_wait
+            "refit_queue_age_seconds",
+            "The longest that a queued asset has waited",
+            node.refitter.longest_wait,
         )
         fit_ages = node.partitions.fit_ages()
         by_kind = {

@@ -26,12 +26,16 @@ def test_every_setting_stands_with_its_default():
     tables = page("settings").partition("## Other variables")[0]
     documented = dict(re.findall(r"^\| `([a-z_]+)` \| `?(.*?)`? \|", tables, re.M))
     defaults = msgspec.to_builtins(Settings())
-    assert documented == {name: "" if value in ("", (), {}) else str(value).lower() for name, value in defaults.items()}
+    assert documented == {
+        name: "" if value in ("", (), {}) else str(value).lower() for name, value in defaults.items()
+    }
     assert unnamed(AssetRule.__struct_fields__, re.search(r"(?s)A rule has.*?\n\n", tables)[0]) == []
 
 
 def test_every_limit_stands_with_its_value():
-    documented = dict(re.findall(r"^\| `([A-Z_]+)` \| (.*?) \|", page("settings").partition("## Limits")[2], re.M))
+    documented = dict(
+        re.findall(r"^\| `([A-Z_]+)` \| (.*?) \|", page("settings").partition("## Limits")[2], re.M)
+    )
     assert documented == {name: f"{value:,.15g}" for name, value in vars(limits).items() if name.isupper()}
 
 

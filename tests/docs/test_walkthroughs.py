@@ -13,10 +13,16 @@ from tests.operations.programs import program
 from tests.support.processes import ROOT, free_port
 
 EXPECTED = {
-    "trader": [r"passed over \(other\)", r" 0 refused", r"EURUSD: hold \d+", r"(?m)^20d +20 ", r"(?m)^hold \d+"],
+    "trader": [
+        r"passed over \(other\)",
+        r" 0 refused",
+        r"EURUSD: hold \d+",
+        r"(?m)^20d +20 ",
+        r"(?m)^hold \d+",
+    ],
     "risk-manager": [r"over 10 period", r"loss under the shocks [\d,]{6}", r"Kupiec", r"level,value_at_risk"],
     "operator": [r"volstream_partitions 2.0", r"Restored rates.zip", r"(?s)(\nCHF +(live|degraded).*){5}"],
-    "quant": [r"GBP-report.html", r"Jarque", r"leads sv-t by -?0\.\d+", r"value_at_risk: 0\.0"],
+    "quant": [r"GBP-report.html", r"jarque_bera", r"leads sv-t by -?0\.\d+", r"value_at_risk: 0\.0"],
 }
 
 

@@ -46,7 +46,7 @@ def test_a_data_directory(daemons, tmp_path):
     assert "exists already" in refusal("backup", file, "--data-dir", daemons.data)
     assert "another daemon is using" in refusal("restore", file, "--data-dir", daemons.data)
     content = file.read_bytes()
-    file.write_bytes(content[:200] + bytes([content[200] ^ 1]) + content[201:])
+    file.write_bytes(content[:2000] + b"damage" + content[2006:])
     assert "is damaged" in refusal("restore", file, "--data-dir", tmp_path / "other")
     assert "not a data directory" in refusal("backup", tmp_path / "none.zip", "--data-dir", tmp_path)
     assert not list(tmp_path.glob("*none*")) + list(tmp_path.glob(".backup*"))

@@ -30,7 +30,7 @@ def test_the_dow_stocks_go_from_a_file_through_kafka_to_live_estimates(broker, d
     subscriber.start()
     assert command("publish", path, "--kafka", broker.address, "--topic", topic).returncode == 0
     subscriber.join(120)
-    assert sum(one.count for one in seen.values()) == 189_494
+    assert sum(one.count for one in seen.values()) == 189_494 + 30  # the returns, and each first price
     eventually(lambda: [one.parameter_version > 0 for one in client.list_assets("live")] == [True] * 30, 200)
     peak = max(client.get_basket("dow", 5000).history, key=lambda point: point.average_volatility)
     assert "2008-09-15" < to_plain(peak)["time"] < "2008-12-01"

@@ -112,16 +112,16 @@ def test_a_marker_that_compaction_has_emptied_is_passed(broker, daemons):
     topic = broker.create(config=compacted | {"segment.ms": "100"})
     producer = Producer(broker.config | {"transactional.id": topic})
     producer.init_transactions()
-    for end in (producer.commit_transaction, producer.abort_transaction):
-        producer.begin_transaction()
-        producer.produce(topic, key="filler", value="[]")
-        producer.flush()
-        end()
+    producer.begin_transaction()
+    producer.produce(topic, key="filler", value="[]")
+    producer.flush()
+    # A successor aborts that. The marker is then all that the log has of the new epoch, so its batch is kept.
+    Producer(broker.config | {"transactional.id": topic}).init_transactions()
 
     def has_empty_marker():
         broker.send(topic, [{"key": "filler", "value": "[]"}])
         content = broker.segment(topic).read_bytes()
-        return content[22:23] >= b"\x20" and content[57:61] == bytes(4)  # a control batch, of no records
+        return content[22] & 0x20 and content[57:61] == bytes(4)  # a control batch, of no records
 
     eventually(has_empty_marker, pause=0.2)
     broker.send(topic, [{"key": str(index), "value": json.dumps(tick)} for index, tick in enumerate(TICKS)])

@@ -17,7 +17,15 @@ from volstream.settings import load_settings
 from volstream.v1 import peer_pb2, service_pb2
 
 TOKENS = {right: f"secret-{right}-0123456789" for right in ("read", "publish", "admin")}
-ADMIN_CALLS = {"PutBasket", "DeleteBasket", "Refit", "SetParameters", "AmendTick", "ResetAsset", "DeleteAsset"}
+ADMIN_CALLS = {
+    "PutBasket",
+    "DeleteBasket",
+    "Refit",
+    "SetParameters",
+    "AmendTick",
+    "ResetAsset",
+    "DeleteAsset",
+}
 METHODS = [
     method
     for module in (service_pb2, peer_pb2)

@@ -12,11 +12,8 @@ import yaml
 
 from tests.operations.programs import output, program
 from tests.support.processes import ROOT, eventually, fetch, free_port
-from volstream import limits
 from volstream.access import Access
-from volstream.engine import health
-from volstream.settings import Settings, load_settings
-from volstream.v1 import service_pb2
+from volstream.settings import load_settings
 
 DEPLOY = ROOT / "deploy"
 IMAGE = dict(re.findall(r"(VOLSTREAM_\w+)=(\S+)", (ROOT / "Dockerfile").read_text()))
@@ -61,11 +58,16 @@ def test_the_systemd_unit(tmp_path):
 
 
 def test_a_pod_with_an_ipv6_address_is_reached_on_both_ports(daemons, broker):
-    objects = {one["kind"]: one for one in yaml.safe_load_all((DEPLOY / "kubernetes/volstream.yml").read_text())}
+    objects = {
+        one["kind"]: one for one in yaml.safe_load_all((DEPLOY / "kubernetes/volstream.yml").read_text())
+    }
     (container,) = objects["Deployment"]["spec"]["template"]["spec"]["containers"]
     given = {one["name"]: one.get("value") for one in container["env"]}
     ports, topic = {"grpc": free_port(), "http": free_port()}, broker.create()
-    flags = [f"--{name}={given[f'VOLSTREAM_{name.upper()}'].rpartition(':')[0]}:{port}" for name, port in ports.items()]
+    flags = [
+        f"--{name}={given[f'VOLSTREAM_{name.upper()}'].rpartition(':')[0]}:{port}"
+        for name, port in ports.items()
+    ]
     advertised = given["VOLSTREAM_ADVERTISE"].replace("$(POD_IP)", "::1").replace("50051", str(ports["grpc"]))
     environment = os.environ | {"VOLSTREAM_READ_TOKENS": secrets.token_hex(12)}
     daemons.start(*broker.flags(topic), *flags, "--advertise", advertised, "--no-refit", env=environment)

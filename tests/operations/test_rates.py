@@ -36,7 +36,10 @@ def test_failures_on_either_port_are_limited_and_lock_no_good_token_out(daemons,
     wrong, right = ({"Authorization": f"Bearer {token}"} for token in ("mistyped" * 3, TOKEN))
 
     def over_grpc():
-        with volstream.Client(daemon.grpc, token="mistyped" * 3) as client, pytest.raises(grpc.RpcError) as raised:
+        with (
+            volstream.Client(daemon.grpc, token="mistyped" * 3) as client,
+            pytest.raises(grpc.RpcError) as raised,
+        ):
             client.list_assets()
         return raised.value.code().name
 

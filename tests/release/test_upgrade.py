@@ -40,13 +40,14 @@ def holdings(client):
     replayed["volatility"] = sum(computed["hourly"][-UNSAVED:])
     computed["hourly"] = computed["hourly"][1:-UNSAVED]
     basket = client.get_basket("pair").estimate
-    computed["pair"] = [basket.count, basket.average_volatility, basket.portfolio_volatility]
+    # Nothing of a basket's estimate is stored. Today's leaves the retracted return out.
+    stored["pair"], replayed["pair"] = basket.count, [basket.average_volatility, basket.portfolio_volatility]
     return stored, computed, replayed
 
 
 def assert_opens_whole(start, publish, expected):
     stored, computed, replayed = expected
-    assert stored.keys() == {"daily", "hourly", "jumpy", "baskets"}
+    assert stored.keys() == {"daily", "hourly", "jumpy", "baskets", "pair"}
     assert stored["daily"]["parameter_version"] and stored["hourly"]["pinned"] == ["nu"]
     for _ in range(2):  # the second start reads what today's daemon saved
         daemon = start()

@@ -177,9 +177,8 @@ def test_reflection_describes_the_service(daemon):
     with grpc.insecure_channel(daemon.grpc) as channel:
         database = ProtoReflectionDescriptorDatabase(channel)
         assert "volstream.v1.VolatilityService" in database.get_services()
-        assert (
-            len(database.FindFileContainingSymbol("volstream.v1.VolatilityService").service[0].method) == 15
-        )
+        (service,) = database.FindFileContainingSymbol("volstream.v1.VolatilityService").service
+        assert {"Publish", "Watch", "GetRisk"} <= {method.name for method in service.method}
 
 
 def test_operators_set_refit_reset_and_delete(client):

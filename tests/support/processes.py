@@ -91,9 +91,13 @@ class Daemon:
         arguments = ["serve", "--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0", *map(str, flags)]
         with log.open("w") as file:
             self.process = subprocess.Popen([*VOLSTREAM, *arguments], stderr=file, **options)
-        eventually(lambda: self.events("listening") or self.process.poll() is not None)
-        assert self.events("listening"), log.read_text()
-        self.grpc, self.http = (self.events("listening")[0][key] for key in ("grpc", "http"))
+
+        def addresses():
+            return [(line["grpc"], line["http"]) for line in self.events("listening") if "grpc" in line]
+
+        eventually(lambda: addresses() or self.process.poll() is not None)
+        assert addresses(), log.read_text()
+        ((self.grpc, self.http),) = addresses()
         self.client = volstream.Client(self.grpc, **client or {})
 
     def events(self, message):

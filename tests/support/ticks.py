@@ -1,6 +1,7 @@
 """Streams of ticks, and what an undisturbed engine makes of them."""
 
 import json
+from unittest.mock import ANY
 
 import msgspec
 import numpy as np
@@ -58,7 +59,10 @@ def bits(estimates):
 def undisturbed(ticks, **settings):
     engine = Engine(Settings(refit=False, **settings))
     engine.apply(engine_ticks(ticks), 0.0)
-    return bits(messages.estimate(asset, 0, False) for asset in engine.assets.values())
+    found = bits(messages.estimate(asset, 0, False) for asset in engine.assets.values())
+    if "time" not in ticks[-1]:  # then a daemon serves the time of arrival
+        return {name: (count, ANY, *rest) for name, (count, _, *rest) in found.items()}
+    return found
 
 
 def settle(daemon, ticks):

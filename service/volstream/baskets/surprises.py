@@ -41,7 +41,9 @@ _PERIOD = np.dtype([("ticked", "f8"), ("known", "f8"), ("to_others", "f8")])
 
 
 @kernel
-def _take_in(copies: Records, ticks: Records, counts: Ints, forecasts: Floats, rows: Records, length: int) -> None:
+def _take_in(
+    copies: Records, ticks: Records, counts: Ints, forecasts: Floats, rows: Records, length: int
+) -> None:
     """Put the ticks' surprises in their members' rows, and bring `counts` and `forecasts` up to date."""
     position = 0
     for k in range(len(copies)):

@@ -77,7 +77,8 @@ class Client(Methods):
 
         Yields:
             Messages with `estimates`, `baskets` and `deleted_assets`. While nothing changes, an empty one
-            comes every few seconds.
+            comes every few seconds. `unavailable_partitions` and `unavailable_baskets` say what the stream
+            lacks at the moment.
         """
         request = requests.watch(assets, baskets, min_interval_seconds)
         while True:

@@ -89,9 +89,9 @@ class Metrics:
             "throttled", "Calls refused for a client's rate", limit=("sign_ins", "connections")
         )
         self.calls = Counter(
-            "volstream_rpc", "gRPC calls that ended", ["method", "code"], registry=self.registry
+            "volstream_rpc", "gRPC and HTTP calls that ended", ["method", "code"], registry=self.registry
         )
-        self.call_seconds = self._seconds("rpc", "Time to answer a unary gRPC call", "method")
+        self.call_seconds = self._seconds("rpc", "Time to answer a call that is no stream", "method")
 
     def _counter(self, name: str, description: str, **labels: Sequence[str]) -> Counter:
         counter = Counter(f"volstream_{name}", description, list(labels), registry=self.registry)

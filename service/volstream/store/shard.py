@@ -283,7 +283,8 @@ class Shard:
         async with self._writing:
             started, before = time.monotonic(), self._inventory.manifest
             if not (force or self.engine.unsaved or self._executed or self.position != before.position):
-                self.saved_at = started
+                if not self.catching_up:  # or reloading would hide that every snapshot of the backlog fails
+                    self.saved_at = started
                 return False
             names, tables, pacer = set[str](), set[str](), Pacer()
             try:
