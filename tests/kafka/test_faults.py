@@ -9,7 +9,7 @@ from volstream.kafka import topics
 from volstream.kafka.connection import Connections
 from volstream.settings import Settings
 
-SEED, FAULTS = 1, 4
+SEED, FAULTS = 1, 8
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +22,8 @@ def cluster(tmp_path_factory):
 def test_faults_lose_nothing_and_change_no_bit(cluster, daemons):
     report = Run(cluster, daemons, SEED).inject(FAULTS)
     assert (report.lost, report.doubled, report.differing, report.false_alarms) == (0, 0, [], [])
-    assert report.journal["Adopt"] and report.journal["ServeBars"] and len(report.recoveries) == FAULTS
+    assert report.journal["Adopt"] and report.journal["ServeBars"]
+    assert sum(map(len, report.recoveries.values())) == FAULTS
 
 
 async def test_topics_get_three_replicas_though_a_broker_is_down(cluster):

@@ -88,8 +88,8 @@ class Cluster(contextlib.ExitStack):
                 "transaction.state.log.num.partitions=3",
                 "min.insync.replicas=2",
                 "auto.leader.rebalance.enable=false",
-                "broker.heartbeat.interval.ms=1000",
-                "broker.session.timeout.ms=5000",
+                "broker.heartbeat.interval.ms=500",
+                "broker.session.timeout.ms=3000",
             )
             self.brokers.append(broker := Broker(self.directory / f"kafka-{number}", *overrides, port=port))
             self.callback(broker.kill)

@@ -4,6 +4,7 @@ The seed fixes the ticks' values and the faults, but not timing. Refits, and bar
 where timing puts them. So the end state is compared with a replay of the input and of the committed journal.
 """
 
+import contextlib
 import itertools
 import json
 import math
@@ -14,12 +15,13 @@ import signal
 import threading
 import time
 from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import msgspec
 from confluent_kafka import ElectionType, Producer
 
-from tests.support.processes import children, eventually
+from tests.support.processes import children, eventually, is_running
 from tests.support.ticks import DAY, START, bits
 from volstream.baskets.surprises import FETCHED, Surprises
 from volstream.engine.columns import Columns, recent
@@ -160,7 +162,11 @@ def _served(client):
 
 
 class Run:
-    """Each fault is a generator. It does the harm, yields while the service recovers, and then undoes it."""
+    """Each fault is a generator. It does the harm, yields while the service recovers, and then undoes it.
+
+    Daemons, workers, brokers and connections take turns. The next fault does not wait for the undoing, so it
+    may strike while a daemon or a broker is still coming back.
+    """
 
     def __init__(self, cluster, daemons, seed):
         self._cluster, self._daemons, self._rng = cluster, daemons, random.Random(seed)
@@ -170,17 +176,23 @@ class Run:
         self._feed = Feed(cluster, seed)
         self._group = [self._start() for _ in range(3)]
         self._faults = {
-            "a daemon is killed": lambda: self._end_daemon(signal.SIGKILL),
-            "a daemon leaves": lambda: self._end_daemon(signal.SIGTERM),
-            "a fourth daemon joins": self._join,
-            "a daemon freezes": lambda: self._freeze(os.kill, self._victim().process.pid),
-            "a worker is killed": self._kill_worker,
-            "a worker freezes": lambda: self._freeze(os.kill, self._worker()),
-            "connections are cut": self._cut,
-            "a broker is killed": lambda: self._end_broker(lambda pid: os.kill(pid, signal.SIGKILL)),
-            "a broker freezes": lambda: self._freeze(os.killpg, self._broker().process.pid),
-            "a broker's disk is full": lambda: self._end_broker(_forbid_writes),
-            "leaders change": self._change_leaders,
+            "daemons": {
+                "a daemon is killed": lambda: self._end_daemon(signal.SIGKILL),
+                "a daemon leaves": lambda: self._end_daemon(signal.SIGTERM),
+                "a fourth daemon joins": self._join,
+                "a daemon freezes": lambda: self._freeze(os.kill, self._victim().process.pid),
+            },
+            "workers": {
+                "a worker is killed": self._kill_worker,
+                "a worker freezes": lambda: self._freeze(os.kill, self._worker()),
+            },
+            "brokers": {
+                "a broker is killed": lambda: self._end_broker(lambda pid: os.kill(pid, signal.SIGKILL)),
+                "a broker freezes": lambda: self._freeze(os.killpg, self._broker().process.pid),
+                "a broker's disk is full": lambda: self._end_broker(_forbid_writes),
+                "leaders change": self._change_leaders,
+            },
+            "connections": {"connections are cut": self._cut},
         }
 
     def _start(self):
@@ -189,21 +201,21 @@ class Run:
 
     def _victim(self):
         """Moves it to the end of the group, whose first member is the one that is asked."""
+        self._wait_for_group()
         self._group.append(self._group.pop(self._rng.randrange(len(self._group))))
         return self._group[-1]
 
     def _worker(self):
-        daemon = self._victim()
-        if not daemon.workers():  # one that has died is replaced when it is next needed
-            eventually(lambda: daemon.client.get_history(self._owned_by(daemon), smooth=True), _PATIENCE)
-        return eventually(daemon.workers)[0]
+        """Of a daemon other than the latest victim. A dead one is replaced when it is next needed."""
+        others = self._rng.sample(self._group[:-1], 2)
 
-    def _owned_by(self, daemon):
-        return next(
-            f"R{k}"
-            for k in range(PARTITIONS)
-            if f'age_seconds{{partition="{k}"}}' in daemon.get("/metrics")[1]
-        )
+        def running():
+            if not (workers := [pid for one in others for pid in one.workers() if is_running(pid)]):
+                for k in range(PARTITIONS):
+                    others[0].client.refit(f"R{k}")
+            return workers
+
+        return eventually(running, _PATIENCE, 0.2)[0]
 
     def _broker(self):
         """Waits for the one that was harmed before, since the cluster can do without only one."""
@@ -218,14 +230,19 @@ class Run:
         self._group[-1] = self._start()
 
     def _join(self):
+        self._wait_for_group()
         guest = self._start().ready()
         yield
         assert guest.end() == 0
         guest.client.close()
 
     def _freeze(self, send, pid):
+        def wake():
+            with contextlib.suppress(ProcessLookupError):  # a worker goes with its daemon
+                send(pid, signal.SIGCONT)
+
         send(pid, signal.SIGSTOP)
-        thaw = threading.Timer(self._rng.uniform(0.2, 2.5) * SESSION_SECONDS, send, (pid, signal.SIGCONT))
+        thaw = threading.Timer(self._rng.uniform(0.2, 2.5) * SESSION_SECONDS, wake)
         thaw.start()
         yield
         thaw.join()
@@ -263,8 +280,8 @@ class Run:
             assert all(one.process.poll() is None for one in self._group[:-1]), "a daemon has ended"
             return daemon.client.get(f"R{k}").count > rounds and daemon.client.set_parameters(f"P{k}", {})
 
-        for k in range(PARTITIONS):
-            eventually(lambda k=k: is_served(k), _PATIENCE, 0.1)
+        with ThreadPoolExecutor(PARTITIONS) as threads:
+            list(threads.map(lambda k: eventually(lambda: is_served(k), _PATIENCE, 0.2), range(PARTITIONS)))
 
     def _wait_for_group(self):
         share = PARTITIONS // len(self._group)
@@ -273,13 +290,13 @@ class Run:
         )
 
     def _kinds(self):
-        """Every kind once, in a new order each time."""
-        while True:
-            yield from self._rng.sample(sorted(self._faults), len(self._faults))
+        """A part of the system, and one of its faults."""
+        for part in itertools.cycle(self._faults):
+            yield part, self._rng.choice(sorted(self._faults[part]))
 
     def inject(self, count, seconds=float("inf"), tell=print):
         """`count` faults, or as many as begin within `seconds`."""
-        recoveries = defaultdict(list)
+        recoveries, undoing, threads = defaultdict(list), {}, ThreadPoolExecutor(len(self._faults))
         self._feed.start()
         try:
             self._wait_for_group()
@@ -288,17 +305,22 @@ class Run:
                 lambda: any(e.parameter_version for e in self._group[0].client.list_assets()), _PATIENCE
             )
             until = time.monotonic() + seconds
-            for number, kind in enumerate(itertools.islice(self._kinds(), count), 1):
-                next(fault := self._faults[kind]())
+            for number, (part, kind) in enumerate(itertools.islice(self._kinds(), count), 1):
+                if part in undoing:
+                    undoing[part].result()
+                next(fault := self._faults[part][kind]())
                 started = time.monotonic()
                 self._wait_for_service()
                 recoveries[kind].append(time.monotonic() - started)
                 tell(f"{number}: {kind}; recovered in {recoveries[kind][-1]:.1f} s")
-                next(fault, None)
-                self._wait_for_group()
+                undoing[part] = threads.submit(next, fault, None)
                 if time.monotonic() > until:
                     break
+            for last in undoing.values():
+                last.result()
+            self._wait_for_group()
         finally:
+            threads.shutdown()
             self._feed.stop()
         self._feed.flush()
         self._cluster.wait_until_whole()
