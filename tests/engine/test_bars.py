@@ -192,3 +192,13 @@ def test_the_clock_closes_a_lone_assets_bar_and_a_replay_agrees(daemons):
 def test_a_bad_bar_is_refused_at_the_start(chosen, words):
     with pytest.raises(ValueError, match=words):
         volstream.Stream(**chosen)
+
+
+def test_a_trade_in_the_future_that_comes_twice_costs_no_other():
+    ticks = [{"asset": "A", "time": START + 20 * k, "price": 100 + k % 7} for k in range(90)]
+    wrong = ticks[40] | {"time": START + 30 * 86_400}
+    streams = [volstream.Stream(refit=False, bar="1m") for _ in range(2)]
+    streams[0].publish(ticks)
+    streams[1].publish([*ticks[:40], wrong, wrong, *ticks[40:]])
+    assert streams[1].get("A").count == streams[0].get("A").count == 29
+    assert streams[1].get("A").next_volatility == streams[0].get("A").next_volatility

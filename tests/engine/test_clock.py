@@ -277,3 +277,57 @@ async def test_a_replay_keeps_the_stored_calendar_and_the_new_one_follows_it(mon
     assert fingerprint(after.engine) == fingerprint(before.engine)
     assert after.engine.assets["A"].group.timetable is upgraded
     assert timetables.decode(store.records[b"t/XNYS "][5:]).closes[0] == upgraded.closes[0]
+
+
+@pytest.mark.parametrize(("bar", "chosen"), [("1h", {}), ("1h", {"calendar": "XNYS"}), ("2h", {})])
+def test_a_day_that_ends_with_a_short_bar_closes_after_it(bar, chosen):
+    days = pd.bdate_range("2024-09-03", "2024-10-31")
+    times = bar_ends(days, US_HOURS, NEW_YORK, bar).union(
+        (days + pd.Timedelta(hours=16)).tz_localize(NEW_YORK)
+    )
+    sizes = sizes_with_nights(times) * np.where(times.hour == 16, 0.7, 1)
+    found = ratios(times, sizes, **chosen)["2024-10"]
+    assert 0.7 < at(found, "16:00").mean() < 1.4 and 0.7 < found.mean() < 1.4
+    stream = volstream.Stream(refit=False, **chosen)
+    stream.publish(as_ticks(returns_of(times, sizes)[:-2]))
+    assert stream.get_forecast("A", "close").end_time_unix_nanos == times[-1].value
+
+
+def test_a_longer_day_is_learned_in_two():
+    change = pd.Timestamp("2024-11-05")
+    days = pd.bdate_range("2024-09-02", "2024-11-29")
+    times = bar_ends(days, lambda day: [("09:00", "15:30" if day >= change else "15:00")], "Asia/Tokyo")
+    found = ratios(times, sizes_with_nights(times), seeds=(0,))["2024-11-07":]
+    assert at(found, "15:05").max() < 2 and at(found, "09:05").min() > 0.5
+
+
+def test_daily_history_leaves_the_calendar_in_force_for_the_first_live_bars():
+    days = pd.bdate_range("2024-09-03", "2024-10-29")
+    closes = (days[:-1] + pd.Timedelta(hours=16)).tz_localize(NEW_YORK)
+    bars = bar_ends(days[-1:], US_HOURS, NEW_YORK)
+    stream = volstream.Stream(refit=False, calendar="XNYS")
+    stream.publish(as_ticks(returns_of(closes, 0.012)) + as_ticks(returns_of(bars[:25], ORDINARY)))
+    day, close = stream.get_forecast("A", ["1d", "close"]).terms
+    assert (day.horizon, close.end_time_unix_nanos) == (78, bars[-1].value)
+
+
+def test_a_market_of_23_hours_closes_at_its_daily_pause():
+    times = pd.date_range("2024-09-02 17:05", "2024-09-24 10:00", freq="5min", tz="America/Chicago")
+    trading_day = times + pd.Timedelta(hours=6, minutes=59)
+    times = times[(trading_day.hour < 23) & (trading_day.day_of_week < 5)]
+    stream = volstream.Stream(refit=False)
+    stream.publish(as_ticks(returns_of(times, ORDINARY)))
+    assert stream.get_forecast("A", "close").horizon == 6 * 12
+
+
+def test_undoing_a_split_at_the_opening_mends_the_size_of_nights_too():
+    times = bar_ends(pd.bdate_range("2024-09-03", "2024-09-20"), US_HOURS, NEW_YORK)
+    clean, opening = returns_of(times, sizes_with_nights(times)), times[-2 * 78]
+    streams = [volstream.Stream(refit=False) for _ in range(2)]
+    for stream, returns in zip(streams, (clean, clean - math.log(2) * (times == opening)), strict=True):
+        stream.publish(as_ticks(returns[: -2 * 78 + 10]))
+    streams[1].undo_split("A", opening, 2)
+    for stream in streams:
+        stream.publish(as_ticks(clean[-2 * 78 + 10 :]))
+    wanted, found = (stream.get("A").next_volatility for stream in streams)
+    assert found == pytest.approx(wanted, rel=0.1)

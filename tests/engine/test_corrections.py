@@ -24,7 +24,7 @@ from volstream.engine.inputs import Amend, SetParameters
 from volstream.inprocess.host import Unobserved
 from volstream.settings import Settings
 from volstream.store.shard import Shard
-from volstream.v1.estimates_pb2 import STATUS_DEGRADED
+from volstream.v1.estimates_pb2 import STATUS_DEGRADED, STATUS_STALE
 from volstream.v1.service_pb2 import PublishRequest
 
 
@@ -243,3 +243,24 @@ def test_an_amendment_of_no_tick_names_the_nearest():
         fed(prices(9)).strike("A", "2001-09-11T03:00")
     with pytest.raises(grpc.RpcError, match="split_ratio must lie"):
         fed(prices(9)).undo_split("A", START, math.nan)
+
+
+def test_ticks_that_are_sent_again_undo_no_strike_and_earn_no_warning():
+    ticks = prices(300)
+    stream = fed(ticks, corrections=True)
+    stream.strike("A", ticks[290]["time"])
+    struck = served(stream)
+    assert stream.publish(ticks[-20:]).rejected == {"duplicate": 20}
+    assert served(stream) == struck and codes(stream) == []
+
+
+def test_a_run_of_missing_returns_is_stale_also_in_a_book():
+    ticks = prices(320)
+    nulls = [tick | {"price": None} for tick in ticks[300:310]]
+    stream = fed(ticks[:300], nulls[:5])
+    assert codes(stream) == []
+    stream.publish(nulls[5:])
+    assert codes(stream) == ["missing"]
+    assert stream.get("A").status == stream.get_risk({"A": 1.0}).status == STATUS_STALE
+    stream.publish(ticks[310:])
+    assert codes(stream) == []

@@ -1,10 +1,12 @@
 """What is ambiguous, faulty or too large is refused, with the cause and the flag."""
 
 import gzip
+import math
 
 import numpy as np
 import pytest
 
+import volstream
 from tests.files.samples import assert_clean, text, with_line
 from volstream.files.options import FileError
 from volstream.files.reader import read_returns
@@ -108,3 +110,12 @@ def test_limits_hold_after_decompression(read, monkeypatch, limit):
     monkeypatch.setattr(f"volstream.files.{limit}", 2000)
     with pytest.raises(FileError, match="split it"):
         read(gzip.compress(b"1.5\n" * 3000))
+
+
+def test_a_cumulative_return_and_a_log_price_are_not_taken_for_what_their_last_word_says(tmp_path):
+    rows = "".join(f"2024-01-{day:02},{100 + day},{day / 100}\n" for day in range(1, 20))
+    (path := tmp_path / "prices.csv").write_text(f"Date,Close,Cumulative Return\n{rows}")
+    assert volstream.read_returns(path).only().returns[0] == pytest.approx(math.log(102 / 101))
+    path.write_text(f"Date,log_price,Volume\n{rows}")
+    with pytest.raises(ValueError, match="logs of prices"):
+        volstream.read_returns(path)

@@ -118,3 +118,24 @@ def test_what_a_measure_needs_is_named():
         volstream.fit([0.01, -0.02] * 20, MODEL)
     with pytest.raises(ValueError, match="both high and low"):
         volstream.fit([0.01, -0.02] * 20, high=[1.0] * 40)
+
+
+@pytest.mark.parametrize("factor", [252, 1e4, 0.005])
+def test_a_measure_that_changes_its_unit_is_skipped_and_then_converted(factor):
+    series = volstream.simulate(800, "sv2-skew-t-news-measure", seed=3)
+    clean, changed = (
+        volstream.backtest(series.returns, realised_variance=series.realised_variance * factors)
+        for factors in (1, np.where(np.arange(800) < 600, 1, factor))
+    )
+    errors = np.abs(np.log(changed.next_volatility / clean.next_volatility))[600:]
+    assert changed.model == clean.model == "sv2-skew-t-news-measure"
+    assert errors.max() < np.log(1.7) and np.median(errors) < np.log(1.2)
+
+
+def test_measures_that_are_out_of_line_with_the_returns_are_refused():
+    returns = pd.Series(volstream.simulate(50).returns, pd.bdate_range("2024-01-02", periods=50))
+    high, low = 101 + 0 * returns, 100 + 0 * returns
+    with pytest.raises(ValueError, match="another index"):
+        volstream.backtest(returns, high=high[::-1], low=low[::-1])
+    with pytest.raises(ValueError, match="swapped"):
+        volstream.backtest(returns, high=low, low=high)

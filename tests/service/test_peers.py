@@ -111,3 +111,11 @@ def test_members_on_two_daemons_inform_each_other_and_their_subscribers(daemons,
     for reply in pair[0].client.watch(NAMES):
         if (seen := seen | {one.asset: one.next_volatility for one in reply.estimates}) == wanted:
             break
+
+
+def test_the_pages_list_shows_the_served_forecast(daemons):
+    daemon = daemons("--no-refit", "--peers", "all", "--baskets", json.dumps(BASKETS))
+    daemon.client.publish(tick for row in rows_of(table()) for tick in row)
+    served = daemon.client.get("A0")
+    (row,) = (one for one in json.loads(daemon.get("/data/table")[1])["rows"] if one["name"] == "A0")
+    assert row["next_volatility"] == pytest.approx(served.next_volatility) != served.own_next_volatility

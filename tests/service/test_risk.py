@@ -11,7 +11,7 @@ from scipy import stats
 
 import volstream
 from tests.support.processes import command, eventually
-from tests.support.ticks import DAY, START, ticks_of
+from tests.support.ticks import DAY, START, market, ticks_of
 from volstream import limits
 from volstream.engine.columns import Columns, recent
 from volstream.queries.rows import add_rows
@@ -297,3 +297,24 @@ async def test_a_daemon_gives_the_same_to_both_clients_the_command_line_and_prom
     assert daemon.metric("basket_breaches") == basket.breach_record.recent_breaches
     daemon.client.delete_basket('x"')
     assert not daemon.metric("basket_volatility")
+
+
+def test_a_question_that_may_not_mean_what_it_says_draws_a_warning():
+    stream = volstream.Stream(refit=False)
+    stream.publish(market(2, 300))
+    assert not stream.get_risk({"A0": 1.0}, "1d", shocks={"A1": 0.5}).warnings
+    doubted = stream.get_risk({"A0": 1.0}, "1m", [0.001], {"A1": 10})
+    assert [text.partition(":")[0] for text in doubted.warnings] == [
+        "shock_size",
+        "thin_tail",
+        "short_horizon",
+    ]
+
+
+def test_two_paces_share_the_slower_ones_period():
+    returns, stream = 0.001 * np.random.default_rng(0).standard_normal(1500), volstream.Stream(refit=False)
+    stream.publish(
+        ticks_of(returns, "fast", step=300) + ticks_of(returns.reshape(-1, 3).sum(1), "slow", step=900)
+    )
+    hedged, alone = (stream.get_risk({"fast": short, "slow": 1.0}) for short in (-1.0, 0.0))
+    assert hedged.period_seconds == 900 and hedged.volatility < 0.4 * alone.volatility

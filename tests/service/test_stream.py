@@ -116,3 +116,10 @@ async def test_it_works_inside_a_running_event_loop(tmp_path):
     with volstream.Stream(data_dir=tmp_path) as stream:
         stream.publish(ticks_of(calm(30)))
         assert stream.get_forecast("A", 5).standard_deviation > stream.get("A").next_volatility
+
+
+def test_workers_fit_a_backlog_while_the_caller_is_idle():
+    with volstream.Stream(workers=1) as stream:
+        stream.publish(market(4, 300))
+        assets = stream._host.engine.assets.values()  # any call would adopt fits itself
+        eventually(lambda: all(asset.profile.version for asset in assets), 200)

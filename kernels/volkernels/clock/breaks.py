@@ -16,6 +16,7 @@ from volkernels.jit import kernel
 
 _SURE, _MOST_VOTES = 2, 3
 _SATURDAY = 5
+_SHORTEST_LAST_BAR = 4.5 * MINUTE
 _PRIOR_SAMPLES, _KIN_SAMPLES, _MOST_SAMPLES = 1.0, 8.0, 80.0
 _CLOSED_SHARE, _LONGEST_PRIOR = 0.1, 2 * HOUR
 """Before any is seen, a closed hour is worth this share of an open one, up to so many."""
@@ -80,8 +81,11 @@ def reopening(clock: Record, k: int, close: float) -> float:
 @kernel
 def is_last_tick(clock: Record, until_close: float) -> bool:
     """Whether a tick that comes this long before a close has no other after it."""
-    slack = 0.1 * clock.gap if pace.is_regular(clock) else 0.0
-    return bool(-clock.gap / 2 - (0 if pace.is_regular(clock) else MINUTE) < until_close < clock.gap - slack)
+    if not pace.is_regular(clock):
+        return bool(-clock.gap / 2 - MINUTE < until_close < clock.gap)
+    # A session need not be a whole number of bars long. Then a short one ends it.
+    reach = min(0.9 * clock.gap, _SHORTEST_LAST_BAR) if pace.is_intraday(clock) else 0.9 * clock.gap
+    return bool(-clock.gap / 2 < until_close < reach)
 
 
 @kernel
@@ -102,13 +106,27 @@ def _vote(clock: Record, k: int, day: int, change: int) -> None:
 
 
 @kernel
+def _give_up(clock: Record, k: int) -> None:
+    """Break k has failed to come twice in a row. If it is the night, the weekend has moved with it."""
+    for other in range(clock.breaks):
+        if other == k or (NIGHT <= clock.length[k] < DAY and _begins_at(clock, other, clock.closes[k])):
+            clock.streak[other] = clock.misses[other] = 0
+            for day in range(7):
+                clock.votes[other, day] = min(clock.votes[other, day], 0)
+
+
+@kernel
 def trade_through(clock: Record, start: float, end: float) -> None:
     """The market was open from one tick to the next, which speaks against any break that begins between."""
     for k in range(clock.breaks):
         until = time_of_day(clock.closes[k] + _tolerance(clock, k) - start)
         if until < end - start:
-            _vote(clock, k, weekday(start + until - _tolerance(clock, k)), -1)
+            day = weekday(start + until - _tolerance(clock, k))
+            clock.misses[k] += clock.votes[k, day] >= _SURE
+            _vote(clock, k, day, -1)
             clock.streak[k] = max(clock.streak[k] - 2, 0)
+            if clock.misses[k] >= _SURE:
+                _give_up(clock, k)
 
 
 @kernel
@@ -189,7 +207,7 @@ def take(clock: Record, start: float, end: float) -> int:
             _vote(clock, other, day, -1)
     clock.votes[k, day] = max(clock.votes[k, day], 0)
     _vote(clock, k, day, 1)
-    clock.streak[k] = min(clock.streak[k] + 1, _MOST_VOTES)
+    clock.streak[k], clock.misses[k] = min(clock.streak[k] + 1, _MOST_VOTES), 0
     return k
 
 

@@ -101,6 +101,8 @@ def next_tick(clock: Record, table: Timetable, time: float) -> tuple[float, bool
     later = reopens if is_break else time + clock.gap
     if not pace.is_intraday(clock):
         later = _next_day(clock, table, time, later)
+    elif not is_break and pace.is_regular(clock) and time < close < later - 0.1 * clock.gap:
+        later = close
     return later, is_break, close if reopens - close >= NIGHT else math.inf
 
 

@@ -80,6 +80,17 @@ def _unexpected_size(clock: Record, table: Timetable, start: float, end: float) 
 
 
 @kernel
+def _is_due(clock: Record, time: float) -> bool:
+    return bool(abs(time - clock.next_time) <= 0.01 * clock.gap)
+
+
+@kernel
+def _is_short_bar(clock: Record, time: float) -> bool:
+    """Whether the tick that comes now ends a session, as expected, before a whole bar has passed."""
+    return _is_due(clock, time) and time - clock.last_time < 0.9 * clock.gap
+
+
+@kernel
 def _learn_gap(clock: Record, table: Timetable, start: float, end: float, value: float, size: float) -> None:
     """`value` is the size of the return and `size` that due, both as if the bars had never changed length."""
     gap, is_intraday = end - start, pace.is_intraday(clock)
@@ -97,14 +108,16 @@ def _learn_gap(clock: Record, table: Timetable, start: float, end: float, value:
         if gap >= NIGHT:
             clock.opened_at = end
         return
-    if is_intraday and pace.is_ordinary(clock, gap) and not math.isnan(value):
+    is_ordinary = pace.is_ordinary(clock, gap) or _is_short_bar(clock, end)
+    if is_intraday and is_ordinary and not math.isnan(value):
         close = schedule.next_tick(clock, table, start)[2]
         may_move = len(table.changes) == 0 and end - clock.opened_at > 2 * WEEK
         pattern.learn(
             clock, pattern.slot_of(local_end, end - clock.opened_at, close - end), value, size, may_move
         )
     breaks.trade_through(clock, local_start, local_end)
-    schedule.trade_through_calendar(clock, table, start, end)
+    if is_intraday:
+        schedule.trade_through_calendar(clock, table, start, end)
 
 
 @kernel
@@ -138,7 +151,7 @@ def observe(clock: Record, table: Timetable, time: float) -> float:
     start = clock.last_time
     if clock.ticks == 0:
         return 1.0
-    if abs(time - clock.next_time) <= 0.01 * clock.gap:
+    if _is_due(clock, time):
         return float(clock.next_size)
     local_start, local_end = local_time(clock, table, start), local_time(clock, table, time)
     moved = breaks.displacement(clock, local_start, local_end, len(table.changes) > 0)
@@ -155,7 +168,8 @@ def learn(clock: Record, table: Timetable, time: float, value: float, size: floa
     else:
         bar = math.exp(clock.log_bar_size) if clock.log_bar_size else 1.0
         _learn_gap(clock, table, start, time, value / bar, size / bar)
-        pace.follow(clock, max(time - start, 1e-6))
+        if not _is_short_bar(clock, time):
+            pace.follow(clock, max(time - start, 1e-6))
     clock.last_time, clock.ticks = time, clock.ticks + 1
     schedule.note_weekday(clock, local_time(clock, table, time))
     clock.next_time, clock.next_size = time, 1.0
@@ -169,6 +183,32 @@ def learn(clock: Record, table: Timetable, time: float, value: float, size: floa
             and clock.ticks > 5
         ):
             _count_year(clock, table)
+
+
+@kernel
+def relearn_break(
+    clocks: Records, slot: int, table: Timetable, times: Floats, sizes: Floats, surprises: Floats, mended: int
+) -> None:
+    """If the tick `mended` came after a break, learn that break's size afresh from these consecutive ticks.
+
+    `sizes` were due for them, and `surprises` are their returns' sizes over their forecasts, or NaN.
+    """
+    clock = clocks[slot]
+    k = _break_before(clock, table, times, mended)
+    if k >= 0:
+        clock.squares[k] = clock.samples[k] = 0
+        for t in range(len(times)):
+            if not math.isnan(surprises[t]) and _break_before(clock, table, times, t) == k:
+                ratio = min(surprises[t] * math.sqrt(clock.spread), _LARGEST_BREAK_RATIO)
+                breaks.learn_size(clock, k, ratio * sizes[t] / math.exp(clock.log_bar_size))
+        _count_year(clock, table)
+
+
+@kernel
+def _break_before(clock: Record, table: Timetable, times: Floats, t: int) -> int:
+    if t == 0 or not pace.is_intraday(clock) or times[t] - times[t - 1] < pace.shortest_break(clock):
+        return -1
+    return breaks.find(clock, local_time(clock, table, times[t - 1]), local_time(clock, table, times[t]))
 
 
 @kernel

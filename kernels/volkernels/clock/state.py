@@ -63,6 +63,7 @@ CLOCK = np.dtype(
         ("votes", "i1", (BREAKS, 7)),  # that it comes on each weekday
         ("streak", "i1", BREAKS),  # that it comes every day
         ("wider", "i1", BREAKS),  # times in a row that it was longer than noted
+        ("misses", "i1", BREAKS),  # times in a row that it was sure to come, and did not
         ("slot_days", "u1", SLOTS),
     ],
     align=True,

@@ -25,6 +25,7 @@ FEED = np.dtype(
         ("key", "<u8"),
         ("returns", "<i8"),
         ("zero_run", "<i8"),
+        ("missing_run", "<i8"),
         ("stale", "<i8"),
         ("zero_share", "<f8"),
         ("share_before_run", "<f8"),
@@ -121,6 +122,7 @@ def _treat_zeros(feed: Record, y: float, shortest_run: int) -> float:
 @kernel
 def _prepare_return(feed: Record, y: float, rules: FeedRules, tick: Record) -> None:
     tick.actual, tick.used, bound = math.nan, math.nan, _LARGEST_LAGGED * feed.size
+    feed.missing_run = feed.missing_run + 1 if math.isnan(y) else 0
     if not math.isnan(y):
         feed.price_run = feed.price_run + 1 if abs(y - feed.previous) < 0.1 * y else int(y > 0)
         feed.previous, tick.used = y, _treat_zeros(feed, y / tick.seasonal, rules.zero_run)
@@ -141,13 +143,12 @@ def _prepare_measure(feed: Record, clock: Record, arrival: Record, tick: Record)
         is_ordinary = (
             arrival.own_time == NO_TIME or not pace.is_intraday(clock) or pace.is_ordinary(clock, gap)
         )
-        size = max(feed.size, abs(tick.used)) * tick.seasonal
+        own, recent, drift = abs(tick.used) * tick.seasonal, feed.size * tick.seasonal, measures.drift(feed)
         tick.log_measure, tick.measure_fate = measures.judge(
-            feed, arrival.range, arrival.realised_variance, feed.returns, size, is_ordinary
+            feed, arrival.range, arrival.realised_variance, feed.returns, own, recent, is_ordinary
         )
         if tick.measure_fate == measures.USED:
-            tick.log_measure -= 2 * math.log(tick.seasonal)
-            tick.log_measure += measures.drift(feed, tick.log_measure, abs(tick.used))
+            tick.log_measure += drift - 2 * math.log(tick.seasonal)
 
 
 @kernel

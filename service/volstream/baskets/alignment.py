@@ -27,7 +27,8 @@ def usual_length(members: Ints, times: Ints) -> int:
     gaps, owners = gaps[within], owners[within]
     if not len(gaps):
         return _SECOND
-    usual = np.median([np.median(part) for part in np.split(gaps, np.flatnonzero(np.diff(owners)) + 1)])
+    each = sorted(np.median(part) for part in np.split(gaps, np.flatnonzero(np.diff(owners)) + 1))
+    usual = each[len(each) // 2]  # of two in the middle, the slower: their mean would be nobody's pace
     return int(_ROUND_LENGTHS[max(int(_ROUND_LENGTHS.searchsorted(1.1 * usual)) - 1, 0)])
 
 

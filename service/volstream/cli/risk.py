@@ -55,7 +55,8 @@ def risk_command(options: Namespace) -> None:
         positions[name] = positions.get(name, 0.0) + amount
     if not positions:
         raise ValueError("give positions as ASSET=AMOUNT, or with --file")
-    shocks = dict(_pairs(options.shock))
+    if len(shocks := dict(_pairs(options.shock))) < len(options.shock):
+        raise ValueError("--shock names an asset twice")
     with connect(options) as client:
         reply = to_plain(
             client.get_risk(positions, options.horizon, options.levels, shocks, period_seconds=options.period)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
+from volkernels.clock import sizes
 from volstream.engine.assets import Asset
 from volstream.engine.inputs import Amend
 
@@ -41,6 +42,7 @@ def apply(asset: Asset, command: Amend) -> bool:
     asset.cut_history(first)
     asset.group.history.append(np.full(len(points), asset.slot), points)
     _amend_kept_tick(asset, command)
+    _amend_clock(asset, index)
 
     counts = [first + 1 + k for k in changed]
     asset.drop_suspects(counts)
@@ -51,6 +53,17 @@ def apply(asset: Asset, command: Amend) -> bool:
     return True
 
 
+def _amend_clock(asset: Asset, index: int) -> None:
+    """Splits come overnight, and the clock has taken this one for a sign of how large nights are."""
+    group, points = asset.group, asset.history()
+    forecasts = np.append(0.0, points["next_volatility"][:-1])
+    surprises = np.abs(points["return"]) / np.where(forecasts > 0, forecasts, np.nan)
+    due = np.exp(points["log_size"].astype(float))
+    sizes.relearn_break(
+        group.clocks, asset.slot, group.timetable, points["time"] / 1e9, due, surprises, index
+    )
+
+
 def _amend_kept_tick(asset: Asset, command: Amend) -> None:
     """So that the change outlasts a correction before it."""
     found = asset.kept.find(command.time) if asset.kept else None
@@ -58,6 +71,6 @@ def _amend_kept_tick(asset: Asset, command: Amend) -> None:
         if command.split_ratio:
             tick = replace(tick, adjustment=tick.adjustment + math.log(command.split_ratio))
         else:
-            tick = replace(tick, value=math.nan, is_price=False, bar=None)
+            tick = replace(tick, is_struck=True)
         asset.kept.amend(found[0], tick)
     asset.last_tick = None

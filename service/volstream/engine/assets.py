@@ -235,6 +235,8 @@ class Asset:
 
     def return_of(self, tick: Tick) -> float:
         """The tick's own, or the one that its price implies. Call it once for each tick, in order."""
+        if tick.is_struck:
+            return math.nan
         if not tick.is_price:
             if self.last_price is not None and not math.isnan(tick.value):
                 self.last_price = None  # a later price would count this return a second time

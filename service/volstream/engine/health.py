@@ -15,6 +15,7 @@ ADAPTED_AFTER = 50
 """Returns until the filter has learned a new level."""
 _LARGEST_CALIBRATION = 4.0
 _FAILED_REFITS = 3
+_MOST_MISSING = 5
 _RETRACTION_SHOWN = 100
 _YEAR_TOLERANCE = 1.5
 _WORRYING_REFUSALS, MOST_REFUSALS = 5, 15
@@ -24,7 +25,9 @@ _BOUNCE_CORRELATION, _BOUNCE_AFTER = -0.25, 100
 # Flags are stored, so each keeps its bit.
 WARMING, SILENT, FLAT, DEGENERATE, MISCALIBRATED, REFITS_FAILING = (1 << bit for bit in range(6))
 SPLIT, SUSPECT, RETRACTED, NEW_LEVEL, PRICES, UNFITTED = (1 << bit for bit in range(6, 12))
-WRONG_YEAR, REJECTED, REPEATED, NEGATIVE_PRICES, BOUNCE = (1 << bit for bit in range(12, 17))
+WRONG_YEAR, REJECTED, REPEATED, NEGATIVE_PRICES, BOUNCE, MISSING = (1 << bit for bit in range(12, 18))
+STALE = SILENT | FLAT | MISSING
+"""The flags that make an asset stale."""
 _REASON_SHIFT = 24  # with REJECTED, the bits from here on hold the reason's index
 _REMARKS = RETRACTED | UNFITTED | WRONG_YEAR | REPEATED | NEGATIVE_PRICES | BOUNCE
 """The flags that leave an asset live."""
@@ -32,6 +35,7 @@ WARNINGS = {
     WARMING: f"warming_up: fewer than {WARM_UP} returns so far",
     SILENT: "silent: no tick has arrived for much longer than usual",
     FLAT: "flat: a run of zero returns too long to be chance, which is treated as missing",
+    MISSING: f"missing: over {_MOST_MISSING} returns in a row were missing",
     DEGENERATE: "degenerate: the latest return lies beyond the filter's reach",
     MISCALIBRATED: "miscalibrated: recent returns do not fit their forecasts",
     REFITS_FAILING: f"refits_failing: {_FAILED_REFITS} or more refits in a row were not adopted",
@@ -63,7 +67,7 @@ def status(flags: int) -> Status:
     """The status that these flags give."""
     if flags & (SPLIT | PRICES):
         return Status.DEGRADED
-    if flags & (SILENT | FLAT):
+    if flags & STALE:
         return Status.STALE
     if flags & WARMING:
         return Status.WARMING_UP
@@ -103,6 +107,7 @@ def assess(state: Record, feed: Record, latest: Record) -> int:
         WARMING * (state.scored < WARM_UP)
         | UNFITTED * (latest.awaits_fit != 0 and state.scored >= WARM_UP)
         | FLAT * feed.stale
+        | MISSING * (feed.missing_run > _MOST_MISSING)
         | DEGENERATE * (latest.ess < SMALLEST_ESS and state["size"] > 0)
         | MISCALIBRATED * (abs(state.calibration) > _LARGEST_CALIBRATION)
         | REFITS_FAILING * (latest.failed_refits >= _FAILED_REFITS)

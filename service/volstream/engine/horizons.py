@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from volkernels.arrays import Floats
-from volkernels.clock.state import DAY, LONGEST_BAR, NIGHT
+from volkernels.clock.state import DAY, LONGEST_BAR, MINUTE, NIGHT
 from volkernels.clock.timetable import zone_offset
 from volstream import durations, limits
 from volstream.engine.assets import Asset
 from volstream.errors import WrongState
 
 _DAYS_IN = {"d": 1, "w": 7}
+_SHORTEST_CLOSE = 25 * MINUTE
 
 
 class Span(NamedTuple):
@@ -27,7 +28,16 @@ def _to_close(times: Floats, gap: float) -> float:
     """`times` begins with the latest tick's. At a close, the next one is meant."""
     if gap > LONGEST_BAR:
         return 1
-    nights = np.flatnonzero(np.diff(times)[1:] >= max(NIGHT, 1.5 * gap))
+    closes, pauses = times[1:-1] - times[0], np.diff(times)[1:]
+    nights = np.flatnonzero(pauses >= max(NIGHT, 1.5 * gap))
+    if len(nights) and closes[nights[0]] <= DAY:
+        return int(nights[0]) + 1
+    if times[-1] - times[0] <= DAY:
+        return math.inf
+    # A market that trades almost round the clock closes at the day's longest pause.
+    longest = int(np.argmax(pauses * (closes <= DAY)))
+    if pauses[longest] - gap >= max(_SHORTEST_CLOSE, gap / 2):
+        return longest + 1
     if not len(nights) and times[-1] - times[0] > 7 * DAY:
         raise WrongState("its ticks have shown no close; give a duration, or set a calendar")
     return int(nights[0]) + 1 if len(nights) else math.inf

@@ -44,6 +44,8 @@ class Tick(Struct, array_like=True, gc=False):
     """Is added to its return, to undo a split."""
     refused: str = ""
     """If set, this is no tick, but the reason why the decoder refused one of the asset's."""
+    is_struck: bool = False
+    """Whether an operator has struck it. It keeps its value, by which a second copy is known."""
 
 
 class Refusal(Exception):

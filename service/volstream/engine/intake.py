@@ -97,6 +97,8 @@ class Intake:
         if not tick.refused:  # or the decoder has reported it
             self.outcome.refused.append((tick, refusal.with_traceback(None)))
         if (asset := self._assets.get(tick.asset)) is not None:
+            if refusal.reason == "duplicate" and (tick.time or 0) < (asset.last_time or 0):
+                return  # with `corrections`, it is known to be held already
             # Old ticks that lead up to the last one are a feed that has been sent again, and lose nothing.
             is_repeat = (asset.refusal_reason, refusal.reason) == ("late", "duplicate")
             asset.refusals = 0 if is_repeat else min(asset.refusals + 1, health.MOST_REFUSALS)

@@ -113,6 +113,8 @@ class Sampling:
         self, asset: Asset, sampler: Sampler, leap: int, time: int, tick: Tick, intake: Intake
     ) -> None:
         """The price after a leap shows whether its time was true."""
+        if time == leap:  # perhaps the same record again, which shows nothing
+            return
         if leap - time <= max(SHORTEST_LEAP, sampler.length + asset.rule.lateness):
             sampler.leap = None
             self._move(asset, sampler, leap, tick, intake)

@@ -29,6 +29,18 @@ _WORDS = {
     "sym productid instrumentid securityid contract permno id wertpapier actif activo ativo 代码",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
+_OVER_MANY_ROWS = {
+    "cum",
+    "cumul",
+    "cumulative",
+    "cumulated",
+    "cumlog",
+    "cumulativelog",
+    "ytd",
+    "mtd",
+    "rolling",
+}
+"""A return with such a word before it is not that of its own row."""
 SERIES_ROLES = ("return", "adjusted", "close", "price")
 """In order of preference."""
 
@@ -58,7 +70,9 @@ def split_roles(names: list[str]) -> list[tuple[str, str | None]]:
     pairs: list[tuple[str, str | None]] = []
     for name in names:
         found = re.fullmatch(r"(.+?)[._ ]+((?:adj[._ ]*)?\w{3,})", name, re.IGNORECASE)
-        if role(name) is None and found and role(found[2]) not in (None, "day", "time", "asset"):
+        if found and fold(found[1]) in _OVER_MANY_ROWS and role(found[2]) == "return":
+            pairs.append(("", None))
+        elif role(name) is None and found and role(found[2]) not in (None, "day", "time", "asset"):
             pairs.append((found[1], role(found[2])))
         else:
             pairs.append(("", role(name)))

@@ -357,6 +357,11 @@ def _find_series(layout: Layout, values: list[Column], data: list[list[str]], op
                 f"it has no column of numbers named {name!r}; it has {listing([c.label for c in values])}"
             )
     layout.series = list({column.index: column for column in chosen or usual}.values())
+    for column in layout.series if options.values is None else ():
+        if re.fullmatch(r"(log|ln)(price|close)s?", headers.fold(column.name)):
+            raise FileError(
+                f"{column.shown} seems to hold logs of prices; give the prices, or their log returns"
+            )
     read = {column.index for column in layout.series}
     layout.unread = [] if chosen else [column for column in unknown if column.index not in read]
     if layout.asset and len(layout.series) > 1:

@@ -153,7 +153,8 @@ def _in_order(rows: Ints, values: Floats, cells: Cells, faults: Faults) -> Ints:
         row, earlier = rows[clashes[0]], rows[clashes[0] - 1]
         problem = (
             f"it repeats the time {to_text(int(cells.times[row]))} of line "
-            f"{cells.lines[earlier]} with another value (if it holds several assets, see --asset-column)"
+            f"{cells.lines[earlier]} with another value (if it holds several assets, see --asset-column; "
+            "an hour that summer time's end repeats needs offsets, such as +02:00)"
         )
         faults.found(cells.lines[row], problem, len(clashes))
     faults.counts["repeated rows dropped"] += len(repeats) - len(clashes)

@@ -79,12 +79,12 @@ class _MemoryShard(Shard):
 class Host:
     """One engine with the queries around it. Only one thread may use it at a time."""
 
-    def __init__(self, engine: Engine, baskets: list[Basket]) -> None:
+    def __init__(self, engine: Engine, baskets: list[Basket], on_refit_done: Callable[[], None]) -> None:
         self.engine, self.catalogue, self._changes = engine, Catalogue(engine.settings.baskets), ChangeLog()
         for basket in baskets:
             self.catalogue.put(basket.name, basket)
         self.feed = Feed.of(engine.settings)
-        self.refits = OwnRefits(engine, self._announce)
+        self.refits = OwnRefits(engine, self._announce, on_refit_done)
         partitions = Partitions()
         partitions.count = 1
         partitions.serve(_MemoryShard(engine, self._announce))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from threading import Thread
 
 from volstream.engine.assets import Asset
 from volstream.engine.engine import Engine, Outcome
@@ -11,9 +12,16 @@ from volstream.refit.schedule import Due, Schedule
 
 
 class OwnRefits:
-    """Runs the daemon's schedule, queue and jobs for one engine. `announce` is told of each result."""
+    """Runs the daemon's schedule, queue and jobs for one engine.
 
-    def __init__(self, engine: Engine, announce: Callable[[Outcome], None]) -> None:
+    `announce` is told of each result. When a thread has ended a job, `on_done` is called on yet another, and
+    should call `collect` as soon as the engine is free.
+    """
+
+    def __init__(
+        self, engine: Engine, announce: Callable[[Outcome], None], on_done: Callable[[], None]
+    ) -> None:
+        self._on_done = on_done
         self._engine, self._announce, self._schedule = engine, announce, Schedule(engine.settings)
         self._workers = engine.settings.workers
         self._threads = ThreadPoolExecutor(self._workers, "volstream-refit") if self._workers else None
@@ -48,7 +56,9 @@ class OwnRefits:
                 if self._threads is None:
                     self._conclude(attempt, attempt.run())
                 else:
-                    self._under_way[asset.name] = attempt, self._threads.submit(attempt.run)
+                    running = self._threads.submit(attempt.run)
+                    self._under_way[asset.name] = attempt, running
+                    running.add_done_callback(lambda _: Thread(target=self._on_done, daemon=True).start())
 
     def _conclude(self, attempt: Attempt, result: Result) -> Outcome:
         outcome = attempt.conclude(self._engine, result)

@@ -86,7 +86,7 @@ class Stream(Methods):
                 )
                 _, baskets = run_on_own_loop(recovery)
                 on_failure.pop_all()
-        self._host, self._closed = Host(engine, baskets), False
+        self._host, self._closed = Host(engine, baskets, self._adopt_refits), False
         self._lock = threading.RLock()
         self._changed, self._watchers = threading.Condition(self._lock), 0
 
@@ -96,6 +96,13 @@ class Stream(Methods):
             raise StreamError(method, Unavailable("the stream is closed"))
         self._host.catch_up(now := time.time())
         return now
+
+    def _adopt_refits(self) -> None:
+        """So that a backlog is worked off while the caller does something else."""
+        with self._lock, contextlib.suppress(RuntimeError):  # no job can start once Python is exiting
+            if not self._closed:
+                self._host.refits.collect()
+                self._wake_watchers()
 
     def _wake_watchers(self) -> None:
         if self._watchers:

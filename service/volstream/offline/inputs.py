@@ -119,6 +119,8 @@ def _ranges(high: Any, low: Any, returns: Floats) -> Floats | None:
         if highs is not lows:
             raise ValueError("give both high and low, or neither")
         return None
+    if (highs < lows).sum() > (highs > lows).sum():
+        raise ValueError("high is mostly below low; are the two swapped?")
     with np.errstate(all="ignore"):
         return np.where((highs > lows) & (lows > 0) & (highs < np.inf), np.log(highs) - np.log(lows), np.nan)
 
@@ -163,6 +165,10 @@ class Observed:
                 raise ValueError(
                     f"the regressor {name} must be finite, and at most {limits.LARGEST_RETURN:g} in size"
                 )
+        for name, given in {"high": high, "low": low, "realised_variance": realised_variance}.items():
+            own = index_of(given)
+            if index is not None and own is not None and len(own) == len(index) and not own.equals(index):
+                raise ValueError(f"{name} has another index than the returns; align them, or pass an array")
         variances = _beside(realised_variance, "realised_variance", values)
         return Observed(values, stamps, carried, index, _ranges(high, low, values), variances)
 

@@ -25,7 +25,7 @@ def _judge(basket: Basket, view: View, covered: float) -> tuple[health.Status, l
         warnings.append(f"unknown_members: no tick has come for {len(unknown)}, such as {unknown[0]}")
     if view.provisional:
         warnings.append(cautions.PROVISIONAL)
-    if known.any() and (view.flags[known] & (health.SILENT | health.FLAT)).all():
+    if known.any() and (view.flags[known] & health.STALE).all():
         return health.Status.STALE, [*warnings, "stale: every member is stale"]
     if len(view.state.path) < _WARM_UP:
         return health.Status.WARMING_UP, [*warnings, f"warming_up: fewer than {_WARM_UP} periods so far"]

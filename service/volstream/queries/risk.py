@@ -1,6 +1,6 @@
 """The calls about any positions. They store nothing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from volstream.settings import Basket
 from volstream.v1 import estimates_pb2
 from volstream.v1 import risk_pb2 as pb
 
-_LEVELS = (0.01, 0.05)
+_LEVELS, _WELL_KNOWN_LEVEL = (0.01, 0.05), 0.005
 
 
 class _Book(NamedTuple):
@@ -133,6 +133,18 @@ def _risk(book: _Book, amounts: Floats, levels: Sequence[float], moves: Floats |
     return reply
 
 
+def _doubts_about_question(
+    shocks: Floats, levels: Sequence[float], horizon: int | str, period_seconds: float
+) -> Iterator[str]:
+    if (np.abs(shocks) > 1).any():
+        yield "shock_size: a shock is a move of over 100%; -0.1 is a fall of 10%"
+    if min(levels) < _WELL_KNOWN_LEVEL:
+        yield f"thin_tail: a level below {_WELL_KNOWN_LEVEL} rests on only a few past periods"
+    is_duration = isinstance(horizon, str) and horizon.lower() != "close"
+    if is_duration and durations.nanoseconds(str(horizon), "a horizon") / 1e9 < period_seconds / 2:
+        yield f"short_horizon: {horizon} counts as one whole period, which is longer; m means minutes"
+
+
 class RiskQueries:
     """Each method in capitals answers the call of its name, which `service.proto` describes.
 
@@ -192,8 +204,7 @@ class RiskQueries:
         )
         if wider is not book:
             reply.warnings.extend([text for text in wider.warnings() if text not in reply.warnings])
-        if (shocks < -1).any():
-            reply.warnings.append("shock_size: a shock is below -1, which is a fall of over 100%")
+        reply.warnings.extend(_doubts_about_question(shocks, levels, horizon, reply.period_seconds))
         return reply
 
     async def GetCovariance(

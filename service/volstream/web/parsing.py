@@ -67,6 +67,10 @@ def from_parameters(described: Descriptor, pairs: Iterable[tuple[str, str]]) -> 
 def to_request(described: Descriptor, fields: dict[str, Any]) -> Message:
     """Fields are named as in `proto/`. A status is a word, and any horizon may be a number or a text."""
     fields = {_field(described, name).name: value for name, value in fields.items()}
+    for name, entries in fields.items():
+        for key, value in entries.items() if isinstance(entries, dict) else ():
+            if value is None or isinstance(value, bool):  # protobuf would take true for 1
+                raise ValueError(f"{name}[{key[:_SHOWN]}] must be a number, not {json.dumps(value)}")
     if (status := fields.get("status")) is not None:
         if status not in STATUSES:
             raise ValueError(f"status must be one of {', '.join(STATUSES[1:])}")

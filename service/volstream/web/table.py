@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import operator
 import time
 from collections import Counter
@@ -105,7 +106,13 @@ class Table:
                 Row(name, "asset", status, flag, now, ahead, count, last, now * factor)
                 for name, status, flag, (now, ahead, count, last, factor) in zip(*columns, strict=True)
             ]
-        return rows
+        return list(map(self._with_peers, rows)) if self._context.local.peers.baskets else rows
+
+    def _with_peers(self, row: Row) -> Row:
+        lift = max(
+            self._context.local.peers.lift(one).value for _, one in self._context.partitions.copies(row.name)
+        )
+        return row._replace(next_volatility=row.next_volatility * math.exp(0.5 * lift))
 
     async def _refresh_baskets(self) -> None:
         defined = self._context.catalogue.all

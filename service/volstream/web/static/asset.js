@@ -19,7 +19,7 @@ function returnsCard({ history, forecast }, width) {
 }
 
 function volatilityCard({ history, estimate }, width) {
-  const [scale, unit] = yearlyScale(history.time, estimate.yearly_volatility, estimate.volatility);
+  const [scale, unit] = yearlyScale(history.time);
   const title = `Volatility, % ${unit}, with its 5–95% band`;
   if (history.time.length < FEWEST_POINTS) return card("", title, note("Too few ticks to draw."));
   const top = 1.6 * Math.max(...history.volatility); // the band is very wide at first

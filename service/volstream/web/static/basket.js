@@ -51,10 +51,10 @@ function correlationsCard({ assets, rows }, count, width) {
   return card("", title, map, note("Blue is positive and red negative; the deeper, the nearer to 1."));
 }
 
-function pathCards({ history, estimate }, text, width) {
+function pathCards({ history }, text, width) {
   const { time } = history;
   if (time.length < FEWEST_POINTS) return [card("wide", "Volatility", note("Too few periods to draw."))];
-  const [scale, unit] = yearlyScale(time, estimate.yearly_volatility, estimate.portfolio_volatility);
+  const [scale, unit] = yearlyScale(time);
   const plot = (size, title, values, yText, floor) => {
     const own = size ? width : part(width, 2);
     const [chart, xs] = overTime(title, time, [...floor, ...values], own, size ? 100 : 140, yText);

@@ -22,9 +22,10 @@ export function overTime(label, times, ys, width, height, yText = inPercent) {
 }
 
 // The factor that takes a past volatility to a year's, and the unit. Within a day it would vary with the hour.
-export function yearlyScale(times, yearly, perPeriod) {
+export function yearlyScale(times) {
   const gaps = times.slice(1).map((time, k) => time - times[k]).sort((a, b) => a - b);
-  return yearly && perPeriod && gaps[gaps.length >> 1] > 20 * 3600e3 ? [yearly / perPeriod, "a year"] : [1, "a period"];
+  const years = (times.at(-1) - times[0]) / (365.25 * 86400e3);
+  return gaps[gaps.length >> 1] > 20 * 3600e3 ? [Math.sqrt(gaps.length / years), "a year"] : [1, "a period"];
 }
 
 // `limits` are the values at risk that stood for the returns, and `breached` says which were exceeded.

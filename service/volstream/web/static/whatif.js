@@ -8,7 +8,7 @@ let basket = null, asked = 0;
 
 // Commas count only between groups of three digits, so that a decimal comma is refused and not misread.
 function parseNumber(text) {
-  const found = /^([-+]?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?|[-+]?\.\d+)\s*([km%]?)$/i.exec(text.trim().replace("−", "-"));
+  const found = /^([-+]?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?(?:e[-+]?\d+)?|[-+]?\.\d+)\s*([km%]?)$/i.exec(text.trim().replace("−", "-"));
   if (!found) throw new Error(`"${text}" is not a number such as -250,000, 1.5m or -10%.`);
   const unit = found[2].toLowerCase();
   return [Number(found[1].replaceAll(",", "")) * ({ k: 1e3, m: 1e6, "%": 0.01 }[unit] ?? 1), unit];
@@ -20,6 +20,7 @@ function parseLines(text, inPercent) {
   for (const line of text.split("\n").map((one) => one.trim()).filter(Boolean)) {
     const found = /^(.*\S)\s+(\S+)$/.exec(line);
     if (!found) throw new Error(`"${line}" needs an asset, a space and a number.`);
+    if (/\s[-+−]?\d{1,3}\s+\d{3}$/.test(line)) throw new Error(`In "${line}", part the digits with commas.`);
     const [value, unit] = parseNumber(found[2]);
     if (inPercent !== (unit === "%")) throw new Error(`"${line}" needs ${inPercent ? "a % sign" : "an amount"}.`);
     values.set(found[1], (values.get(found[1]) ?? 0) + value);
