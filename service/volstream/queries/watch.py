@@ -38,6 +38,7 @@ class Subscription:
         self._local = dict.fromkeys(
             request.assets or ([] if request.baskets else sorted(context.partitions.names()))
         )
+        self._follows_assets = bool(request.assets or not request.baskets)
         self._remote: dict[str, bytes] = {}
         self._basket_updates: dict[str, bytes] = {}
         self._basket_views: dict[str, View] = {}
@@ -50,10 +51,10 @@ class Subscription:
     def _gaps(self) -> tuple[list[int], list[str]]:
         """The partitions and the baskets from which nothing is coming."""
         partitions, missing = self._context.partitions, set[int]()
-        if self.request.assets or not self.request.baskets:
+        if self._follows_assets and len(partitions.served) < (partitions.count or 1):
             missing = set(range(partitions.count or 1)) - partitions.served.keys()
-        for peer, lacking in self._heard.items():
-            missing -= {one for one in missing - lacking if partitions.owners.get(one) == peer.address}
+            for peer, lacking in self._heard.items():
+                missing -= {one for one in missing - lacking if partitions.owners.get(one) == peer.address}
         return sorted(missing), sorted(self._stuck_baskets)
 
     @property

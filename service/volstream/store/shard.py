@@ -54,8 +54,9 @@ from volstream.timeslices import Pacer, give_way, has_callers
 
 _SLICE_BYTES = 6 * 1024
 """Input applied between two turns of the event loop: a millisecond or two of work."""
-_SLICES_WITHOUT_CALLERS = 16
+_SLICES_WITHOUT_CALLERS, _SLICES_WHEN_BEHIND = 16, 4
 """Taken as one, which costs less."""
+_BEHIND_BYTES = 8 * _SLICE_BYTES
 
 
 class Entry(Struct):
@@ -93,7 +94,10 @@ def slices(records: Sequence[Record]) -> Iterator[Sequence[Record]]:
     """Records in parts that each hold up the event loop only briefly."""
     starts, first = [0, *accumulate([len(record.value or b"") + 16 for record in records])], 0
     while first < len(records):
-        end = bisect(starts, starts[first] + _SLICE_BYTES * (1 if has_callers() else _SLICES_WITHOUT_CALLERS))
+        joined = _SLICES_WHEN_BEHIND if starts[-1] > _BEHIND_BYTES else 1
+        end = bisect(
+            starts, starts[first] + _SLICE_BYTES * (joined if has_callers() else _SLICES_WITHOUT_CALLERS)
+        )
         yield records[first:end]
         first = end
 
