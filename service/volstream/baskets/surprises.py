@@ -112,6 +112,7 @@ class Surprises:
         self._marks: Ints | None = None
         self._forecasts = np.zeros(size)
         self._rows = np.zeros((size, MEMORY), _SURPRISE)
+        self._sums = np.zeros(2 * _REACH, _PERIOD)
         self._given_length = round(basket.period_seconds * 1e9)
         self._length, self._updates = self._given_length or 1, 0
 
@@ -121,10 +122,12 @@ class Surprises:
         if self._marks is None:
             self._marks = np.zeros((len(self.counts), marks.shape[1]), np.int64)
         changed = self.counts > 0
-        changed[index] &= (self._marks[index] != marks).any(axis=1) | (
-            columns.copies["count"] < self.counts[index]
-        )
-        self._marks[index] = marks
+        has_shrunk = columns.copies["count"] < self.counts[index]
+        if np.array_equal(former := self._marks.take(index, axis=0), marks):
+            changed[index] &= has_shrunk
+        else:
+            changed[index] &= has_shrunk | (former != marks).any(axis=1)
+            self._marks[index] = marks
         if not changed.any():
             return False
         self.counts[changed] = self._forecasts[changed] = 0
@@ -155,7 +158,8 @@ class Surprises:
         present = self._rows["period"][members, (self.counts[members] - 1) % MEMORY]
         middle = np.partition(present, len(present) // 2)[len(present) // 2] if len(present) else 0
         lifts, company = np.zeros((2, size))
-        _lift(self._rows, self.counts, middle - _REACH, np.zeros(2 * _REACH, _PERIOD), lifts, company)
+        self._sums.view(float).fill(0)
+        _lift(self._rows, self.counts, middle - _REACH, self._sums, lifts, company)
         self.has_company = company >= max((size - 1) / 2, 1)
         self.lifts = lifts * self.has_company
 

@@ -36,7 +36,9 @@ class Columns(NamedTuple):
     @staticmethod
     def join(parts: Iterable["Columns"]) -> "Columns":
         """One after another."""
-        return Columns(*map(joined, zip((np.empty(0, COPY), np.empty(0, TICK)), *parts, strict=True)))
+        if len(listed := list(parts)) == 1:
+            return listed[0]
+        return Columns(*map(joined, zip((np.empty(0, COPY), np.empty(0, TICK)), *listed, strict=True)))
 
     def packed(self) -> list[bytes]:
         """For a peer: the copies, the ticks, and the later fields of each."""
