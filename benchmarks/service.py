@@ -21,7 +21,7 @@ from volstream.feeds.times import to_text
 from volstream.settings import Settings
 from volstream.v1.service_pb2 import PublishRequest
 
-ASSETS, ROUNDS = 1000, 1500
+ASSETS, ROUNDS, REPEATS = 1000, 600, 3
 NAMES, COUNT = load.names(ASSETS), ASSETS * ROUNDS
 
 
@@ -142,13 +142,16 @@ def starts(daemons):
 
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("--repeats", type=int, default=3)
-    repeats = parser.parse_args().repeats
-    market_crash()
+    parser.add_argument("parts", nargs="*", default=["crash", "start", "throughput"])
+    parts = parser.parse_args().parts
+    if "crash" in parts:
+        market_crash()
     with tempfile.TemporaryDirectory() as directory, Daemons(Path(directory)) as daemons:
-        starts(daemons)
-        with Broker(Path(directory, "kafka")) as broker:
-            throughput(broker, daemons, repeats)
+        if "start" in parts:
+            starts(daemons)
+        if "throughput" in parts:
+            with Broker(Path(directory, "kafka")) as broker:
+                throughput(broker, daemons, REPEATS)
 
 
 if __name__ == "__main__":
