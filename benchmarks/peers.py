@@ -19,7 +19,7 @@ from tests.support.data import series
 from tests.support.quadrature import exact_filter
 from volkernels.filters.bank import filter_series
 from volkernels.models import get_model
-from volstream.settings import DAEMON_MODEL
+from volstream.settings import DAEMON_MODEL, LINEAR_MODEL
 
 SIZES = 64, 256, 1024, 4096
 
@@ -94,7 +94,7 @@ def speed():
     returns, rows = series("arch-sp500")[:5000], []
     params = volstream.fit(returns, "sv").params
     peers = [cpu_seconds(peer(returns, params, 1024).run) for peer in (Particles, Smcx)]
-    for name in ("sv", "sv-t", "sv-leverage", "sv-t-leverage", DAEMON_MODEL):
+    for name in ("sv", "sv-t", "sv-leverage", "sv-t-leverage", LINEAR_MODEL, DAEMON_MODEL):
         seconds = cpu_seconds(Ours(returns, volstream.fit(returns, name).params, name).run)
         rows.append((name, 1e6 * seconds / len(returns), *(peer / seconds for peer in peers)))
     show(

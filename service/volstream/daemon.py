@@ -40,18 +40,17 @@ from volstream.workers.cores import default_workers
 from volstream.workers.lanes import Lane
 from volstream.workers.pool import Pool
 
+_LOADING_SECONDS = 4.0
+"""Kernels that take longer are not coming from the cache."""
 _OBJECTS_PER_COLLECTION = 10_000
 """More than a batch holds, so its short-lived records start no garbage collection."""
 
 
 def _compile(settings: Settings) -> None:
     """Before joining a group, whose heartbeats would otherwise wait for the compiler."""
-    directory = cache_directory()
-    if directory is None:
+    if cache_directory() is None:
         advice = "set VOLSTREAM_CACHE_DIR to a writable directory"
         event(logging.WARNING, f"compiling the kernels at every start: {advice}")
-    elif not any(directory.rglob("stream.advance*")):
-        event(logging.INFO, "compiling the kernels, which happens once", cache=directory)
     for model in AssetRules(settings).models():
         engine = compile_kernels(model)
         Schedule(settings).due(engine, engine.everything())
@@ -106,7 +105,12 @@ class Daemon:
         async with asyncio.TaskGroup() as tasks:
             if self._settings.refit or self._settings.baskets:
                 tasks.create_task(self._pool.prepare())
-            await asyncio.to_thread(_compile, self._settings)
+            compiling = tasks.create_task(asyncio.to_thread(_compile, self._settings))
+            if not (await asyncio.wait([compiling], timeout=_LOADING_SECONDS))[0]:
+                event(logging.INFO, "compiling the kernels, which happens once", cache=cache_directory())
+                node.readiness.report("start", "compiling the kernels, which can take minutes")
+            await compiling
+            node.readiness.report("start", "starting")
             gc.freeze()  # or each full collection walks the compiler's objects, and stalls the loop
             gc.set_threshold(_OBJECTS_PER_COLLECTION)
             tasks.create_task(backend.run())

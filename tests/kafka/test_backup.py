@@ -99,3 +99,6 @@ async def test_a_group(broker, daemons, tmp_path, monkeypatch):
     succeeds("restore", file, *place, "--group", f"{topic}-copy")
     restored = daemons(*flags, "--group", f"{topic}-copy")
     eventually(lambda: holdings(restored.client) == holdings(daemon.client))
+
+    succeeds("backup", latest := tmp_path / "latest.zip", *place)  # and no tick comes after it
+    assert "has state already" in refusal("restore", latest, *place)

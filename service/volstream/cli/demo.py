@@ -25,6 +25,7 @@ from volstream.files.reader import read_returns
 from volstream.queries.plain import to_plain
 from volstream.tables import table
 
+_USUAL_START_SECONDS = 5.0
 _BASKET, _DAYS_PER_YEAR, _FRAME_SECONDS = "euro", 255, 0.25
 
 
@@ -56,17 +57,14 @@ def _daemon() -> Iterator[tuple[dict[str, str], Path]]:
 
 
 def _wait_until_compiled(log: Path) -> None:
-    announced = False
+    notice_at = time.monotonic() + _USUAL_START_SECONDS
     with progress("Starting"):
         while not all(
             sign in (text := log.read_text()) for sign in ("serving a partition", "a worker is ready")
         ):
-            if "compiling the kernels" in text and not announced:
-                print(
-                    "\rCompiling the numerical kernels. This happens once, and takes about half a minute.",
-                    flush=True,
-                )
-                announced = True
+            if time.monotonic() > notice_at:
+                remark("\rCompiling the numerical kernels. This happens once, and takes a minute or a few.")
+                notice_at = math.inf if sys.stderr.isatty() else notice_at + 30  # a pipe has no timer
             if "Traceback" in text or '"stopped"' in text or "replacing a worker" in text:
                 raise ValueError(f"the daemon did not start: {text[-2000:]}")
             time.sleep(0.1)
@@ -100,7 +98,8 @@ def _frame(client: Client, addresses: dict[str, str]) -> str:
             "",
             f"basket {_BASKET}: average volatility {yearly(basket.average_volatility).strip()}, "
             f"portfolio volatility {yearly(basket.portfolio_volatility).strip()}",
-            f"Page: http://{addresses['http']}/   Try: volstream forecast CHF --server {addresses['grpc']}",
+            f"Page: http://{addresses['http']}/",
+            f"Try: volstream forecast CHF --server {addresses['grpc']}",
         ]
     )
 

@@ -94,6 +94,25 @@ async def _commit(settings: Settings, partition: int, writes: list[Write], posit
         await KafkaStore(producer, Topics.of(settings), group, partition).commit(writes, [], position)
 
 
+async def _to_restore(archive: Archive, about: About, fetcher: Fetcher, settings: Settings) -> dict[int, int]:
+    """The partitions that lack their state, with its position. Raises a ValueError if the group is in use."""
+    names, positions, is_begun, is_other = Topics.of(settings), {}, False, False
+    for partition in range(about.partitions):
+        stored = _member(archive, f"state/{partition}")
+        held = await _committed(fetcher, names.state, partition)
+        is_begun |= _UNFINISHED in held
+        if held.keys() <= {_UNFINISHED}:
+            positions[partition] = _position(stored, about.topic)
+        else:
+            is_other |= held != stored
+    if is_other or (len(positions) < about.partitions and not is_begun):
+        raise ValueError(
+            f"the group {settings.group_id} has state already. Choose another --group, or stop its "
+            f"daemons and delete {names.state} and {names.control}"
+        )
+    return positions
+
+
 async def restore(archive: Archive, settings: Settings) -> About:
     """Into a group that has no state. If it is cut short, it can be run again."""
     about, connections, names = archive.about("Kafka group"), Connections(settings), Topics.of(settings)
@@ -101,23 +120,17 @@ async def restore(archive: Archive, settings: Settings) -> About:
         raise ValueError(f"the backup is of the topic {about.topic}, not of {settings.topic}")
     async with connections.admin() as admin:
         await _provide_topics(admin, settings, about.partitions)
-    positions = {}
     async with running_fetcher(connections) as fetcher:
-        for partition in range(about.partitions):
-            stored = _member(archive, f"state/{partition}")
-            if (held := await _committed(fetcher, names.state, partition)).keys() <= {_UNFINISHED}:
-                positions[partition] = _position(stored, about.topic)
-            elif held != stored:
-                raise ValueError(
-                    f"the group {settings.group_id} has state already. Choose another --group, or stop its "
-                    f"daemons and delete {names.state} and {names.control}"
-                )
-    async with connections.producer() as producer:
-        writes = [(names.state, seal(_UNFINISHED, b""), _UNFINISHED, partition) for partition in positions]
-        writes += [(names.control, value, key, 0) for key, value in _member(archive, "control").items()]
-        for write in writes:
-            async with asyncio.timeout(REQUEST_SECONDS):
-                await producer.send_and_wait(*write)
+        positions = await _to_restore(archive, about, fetcher, settings)
+    if len(positions) == about.partitions:  # or an earlier attempt has come further than this
+        async with connections.producer() as producer:
+            writes = [
+                (names.state, seal(_UNFINISHED, b""), _UNFINISHED, partition) for partition in positions
+            ]
+            writes += [(names.control, value, key, 0) for key, value in _member(archive, "control").items()]
+            for write in writes:
+                async with asyncio.timeout(REQUEST_SECONDS):
+                    await producer.send_and_wait(*write)
     for partition, position in positions.items():
         state = _member(archive, f"state/{partition}")
         await _commit(settings, partition, [*state.items(), (_UNFINISHED, None)], position)

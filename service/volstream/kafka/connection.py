@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import functools
 import logging
+import re
 import ssl
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -54,7 +55,7 @@ def _mend_aiokafka() -> None:
 
 def describe(error: BaseException) -> str:
     """An error's kind and text, for a log."""
-    text = str(error)
+    text = re.sub(r"\('([^']*)', (\d+), <AddressFamily[^>]*>\)", r"\1:\2", str(error))  # aiokafka's addresses
     text = text if type(error).__name__ in text else f"{type(error).__name__}: {text}".rstrip(": ")
     # Without words of its own, a broker's error is explained by what its code means.
     return text if error.args else f"{text} {getattr(error, 'description', '')}".strip()

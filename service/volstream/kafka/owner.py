@@ -141,8 +141,8 @@ class Owner:
         offset, committed_by = offsets.get(self._source, (-1, ""))
         if committed_by == COMMITTED_BY and offset > 0:
             raise DamagedState(
-                f"it is empty, yet the group had read up to offset {offset}. To start afresh, reset the "
-                "group's offsets or choose another group"
+                f"it is empty, yet the group had read up to offset {offset}. Restore a backup, which is "
+                "noticed within a minute. To start afresh, reset the group's offsets or choose another group"
             )
         return max(int(offset), first)
 

@@ -82,11 +82,12 @@ class KafkaStore:
                         future.add_done_callback(lambda done: done.cancelled() or done.exception())
                         deadline.reschedule(loop.time() + _STALLED_SECONDS)
                         await pacer.step()
+                # aiokafka would commit a transaction in which a record had failed. And only a record's own
+                # error says that the producer has been fenced.
+                written = [await self._written(topic, future) for topic, future in sent]
                 if position is not None:
                     offsets = {TopicPartition(self._topics.input, self._partition): (position, COMMITTED_BY)}
                     await self._producer.send_offsets_to_transaction(offsets, self._group)
-                # aiokafka would commit a transaction in which a record had failed.
-                written = [await self._written(topic, future) for topic, future in sent]
                 await self._producer.commit_transaction()
                 return written
         except StoreLost:

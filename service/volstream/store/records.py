@@ -124,7 +124,8 @@ class Inventory:
             raise DamagedState("the manifest is missing")
         manifest = msgspec.msgpack.decode(unseal(MANIFEST, stored.pop(MANIFEST)), type=Manifest)
         if manifest.source != self.manifest.source:
-            raise DamagedState(f"it belongs to the input {manifest.source}, not to {self.manifest.source}")
+            sources = f"{manifest.source}, not to {self.manifest.source}"
+            raise DamagedState(f"it belongs to the input {sources}. It may be whole, and the settings wrong")
         values = {key: unseal(key, sealed) for key, sealed in stored.items()}
         self.manifest, self._crcs = manifest, {key: _crc(sealed) for key, sealed in stored.items()}
         stored.clear()
