@@ -1,6 +1,7 @@
 """Three brokers that replicate. `scripts/benchmark faults` is the long version of the run."""
 
 import pytest
+from confluent_kafka.admin import AdminClient
 
 from tests.support.cluster import Cluster
 from tests.support.faults import Run
@@ -34,6 +35,6 @@ async def test_topics_get_three_replicas_though_a_broker_is_down(cluster):
         while not (found := await topics.ensure(admin, settings, create_input=True)):
             pass
     assert [topic.replicas for topic in found.values()] == [3] * 4
-    assert (
-        eventually(lambda: cluster.brokers[0].settings("volstream-late.state"))["min.insync.replicas"] == "2"
-    )
+    survivor = cluster.brokers[0]
+    survivor.admin = AdminClient(survivor.config)  # the old one may wait for the dead broker for ever
+    assert eventually(lambda: survivor.settings("volstream-late.state"))["min.insync.replicas"] == "2"

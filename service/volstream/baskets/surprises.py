@@ -32,7 +32,7 @@ _REACH = 5_000
 _SAMPLED_MEMBERS, _LENGTH_UPDATES = 9, 50
 
 _SURPRISE = np.dtype(
-    [("time", "i8"), ("period", "i8"), ("ticked", "f8"), ("known", "f8"), ("to_others", "f8"), ("own", "f8")]
+    [("time", "i8"), ("period", "i8"), ("ticked", "f4"), ("known", "f4"), ("to_others", "f4"), ("own", "f4")]
 )
 """Of one tick. `ticked` and `known`, which needs a return and its forecast, are 0 or 1. The last two are its
 terms in the others' lifts and in its member's own."""

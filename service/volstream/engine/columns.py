@@ -92,7 +92,7 @@ def discount(ticks: Records, first_count: int, suspects: Sequence[Suspect]) -> N
 def recent(engine: Engine, names: Sequence[str], after_counts: Ints, limit: int) -> list[Columns]:
     """The ticks of each asset after its given count, or the latest `limit` of them."""
     parts = []
-    for group, (index, slots, generations) in engine.slots.of(names).items():
+    for group, (index, slots, generations, assets) in engine.slots.of(names).items():
         latest, copies = group.latest.take(slots), np.zeros(len(slots), COPY)
         copies["index"], copies["partition"], copies["generation"] = index, engine.partition, generations
         for name in ("count", "time", "flags", "revision", "next_volatility", "next_seasonal"):
@@ -103,11 +103,10 @@ def recent(engine: Engine, names: Sequence[str], after_counts: Ints, limit: int)
         ends = sizes.cumsum()
         numbers = np.arange(ends[-1]) + np.repeat(latest["count"] - ends, sizes)
         ticks = converted(group.history.gather(np.repeat(slots, sizes), numbers), TICK)
-        for k, position in enumerate(index.tolist()):
-            if suspects := engine.assets[names[position]].suspects:
-                copies["verdicts"][k] = sum(s.count for s in suspects if s.verdict in _DISCOUNTED)
-                if sizes[k]:
-                    start = ends[k] - sizes[k]
-                    discount(ticks[start : ends[k]], int(numbers[start]) + 1, suspects)
+        for k in [k for k, asset in enumerate(assets) if asset.suspects]:
+            suspects, start = assets[k].suspects, ends[k] - sizes[k]
+            copies["verdicts"][k] = sum(s.count for s in suspects if s.verdict in _DISCOUNTED)
+            if sizes[k]:
+                discount(ticks[start : ends[k]], int(numbers[start]) + 1, suspects)
         parts.append(Columns(copies, ticks))
     return parts

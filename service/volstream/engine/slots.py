@@ -21,6 +21,7 @@ class Slots(NamedTuple):
     """In the list."""
     slots: Ints
     generations: Ints
+    assets: list[Asset]
 
 
 class SlotCache:
@@ -46,8 +47,14 @@ class SlotCache:
         return found
 
     def _find(self, names: Sequence[str]) -> dict[Group, Slots]:
-        found: defaultdict[Group, list[tuple[int, int, int]]] = defaultdict(list)
+        found: defaultdict[Group, list[tuple[int, Asset]]] = defaultdict(list)
         for position, name in enumerate(names):
             if (asset := self._assets.get(name)) is not None:
-                found[asset.group].append((position, asset.slot, asset.profile.generation))
-        return {group: Slots(*np.array(rows, np.int64).T) for group, rows in found.items()}
+                found[asset.group].append((position, asset))
+        return {group: _slots_of(members) for group, members in found.items()}
+
+
+def _slots_of(members: list[tuple[int, Asset]]) -> Slots:
+    rows = [(position, asset.slot, asset.profile.generation) for position, asset in members]
+    positions, slots, generations = np.array(rows, np.int64).T.copy()
+    return Slots(positions, slots, generations, [asset for _, asset in members])

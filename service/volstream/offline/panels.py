@@ -92,7 +92,7 @@ def _walk(returns: Floats, names: list[str], times: Ints, settings: Settings) ->
             pass
         surprises.add(recent)
         served, lifts = np.full((len(_TABLES), len(names)), math.nan), np.exp(0.5 * surprises.lifts)
-        for group, (index, slots, _) in engine.slots.of(basket.members).items():
+        for group, (index, slots, *_) in engine.slots.of(basket.members).items():
             latest = group.latest[slots]
             own = latest["next_volatility"]
             served[:, index] = own * lifts[index], own, latest["log_score"], latest["pit"]
