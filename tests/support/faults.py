@@ -35,6 +35,9 @@ from volstream.store.shard import Entry
 TOPIC, STATE, PARTITIONS = "ticks", "volstream-ticks.state", 6
 SESSION_SECONDS = 3
 _ROUND_SECONDS, _FIRST_ROUNDS, _PATIENCE = 0.2, 250, 240
+_TURNS = ("daemons", "connections", "workers", "brokers", "connections")
+_TURNS += ("connections", "daemons", "connections", "workers", "connections")
+"""A broker takes longest to come back, so it gets one turn in ten."""
 SETTINGS = {
     "assets": json.dumps(
         [{"pattern": "C*", "corrections": True}, {"pattern": "B*", "bar": "1s", "lateness": "1s"}]
@@ -291,7 +294,7 @@ class Run:
 
     def _kinds(self):
         """A part of the system, and one of its faults."""
-        for part in itertools.cycle(self._faults):
+        for part in itertools.cycle(_TURNS):
             yield part, self._rng.choice(sorted(self._faults[part]))
 
     def inject(self, count, seconds=float("inf"), tell=print):
