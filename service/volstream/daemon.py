@@ -56,7 +56,7 @@ def _compile(settings: Settings) -> None:
         Schedule(settings).due(engine, engine.everything())
     if any(rule.peers for rule in AssetRules(settings).all()):
         (ticks,) = columns.recent(engine, ["A"], np.zeros(1, np.int64), FETCHED)
-        Surprises(Basket("all", ("A",))).add(columns.Columns.join([ticks]))
+        Surprises(Basket("all", ("A",))).add(ticks)
 
 
 class Daemon:

@@ -35,10 +35,9 @@ class Subscription:
         self, context: Context, baskets: BasketQueries, request: WatchRequest, subscriber: Subscriber
     ):
         self._context, self._baskets, self.request, self.subscriber = context, baskets, request, subscriber
-        self._local = dict.fromkeys(
-            request.assets or ([] if request.baskets else sorted(context.partitions.names()))
-        )
-        self._follows_assets = bool(request.assets or not request.baskets)
+        self.follows_assets = bool(request.assets or not request.baskets)
+        names = (request.assets or sorted(context.partitions.names())) if self.follows_assets else []
+        self._local = dict.fromkeys(names)
         self._remote: dict[str, bytes] = {}
         self._basket_updates: dict[str, bytes] = {}
         self._basket_views: dict[str, View] = {}
@@ -51,7 +50,7 @@ class Subscription:
     def _gaps(self) -> tuple[list[int], list[str]]:
         """The partitions and the baskets from which nothing is coming."""
         partitions, missing = self._context.partitions, set[int]()
-        if self._follows_assets and len(partitions.served) < (partitions.count or 1):
+        if self.follows_assets and len(partitions.served) < (partitions.count or 1):
             missing = set(range(partitions.count or 1)) - partitions.served.keys()
             for peer, lacking in self._heard.items():
                 missing -= {one for one in missing - lacking if partitions.owners.get(one) == peer.address}
@@ -195,7 +194,7 @@ class WatchQueries:
         """Encoded WatchResponses: the current state, then changes, and a heartbeat while there are none."""
         with self.subscribe(request, local_only) as subscription:
             helpers = [asyncio.create_task(subscription.follow_basket(name)) for name in set(request.baskets)]
-            if self._context.settings.kafka and (request.assets or not request.baskets) and not local_only:
+            if self._context.settings.kafka and subscription.follows_assets and not local_only:
                 helpers.append(asyncio.create_task(subscription.follow_peers()))
             try:
                 async for reply in self._rounds(subscription, helpers):
