@@ -21,7 +21,7 @@ from volstream.feeds.times import to_text
 from volstream.settings import Settings
 from volstream.v1.service_pb2 import PublishRequest
 
-ASSETS, ROUNDS, REPEATS = 1000, 600, 3
+ASSETS, ROUNDS, REPEATS = 1000, 1500, 3
 NAMES, COUNT = load.names(ASSETS), ASSETS * ROUNDS
 
 

@@ -8,6 +8,7 @@ import signal
 
 import numpy as np
 
+from volkernels.filters.stream import ESTIMATE
 from volkernels.jit import cache_directory
 from volstream.access import Access
 from volstream.baskets.surprises import FETCHED, Surprises
@@ -22,9 +23,11 @@ from volstream.engine.rules import AssetRules
 from volstream.errors import CannotStart
 from volstream.gauges import Gauges
 from volstream.kafka.backend import Kafka
+from volstream.metrics.estimates import EstimateCounts
 from volstream.metrics.logs import event
 from volstream.metrics.registry import Metrics
 from volstream.node import Backend, Node
+from volstream.queries import wire
 from volstream.queries.api import Queries
 from volstream.queries.context import Computers, Context
 from volstream.queries.local import LocalAnswers
@@ -54,6 +57,8 @@ def _compile(settings: Settings) -> None:
     for model in AssetRules(settings).models():
         engine = compile_kernels(model)
         Schedule(settings).due(engine, engine.everything())
+        wire.estimate(engine.assets["A"], 0, is_split=False)
+    EstimateCounts().observe(np.zeros(0, ESTIMATE))
     if any(rule.peers for rule in AssetRules(settings).all()):
         (ticks,) = columns.recent(engine, ["A"], np.zeros(1, np.int64), FETCHED)
         Surprises(Basket("all", ("A",))).add(ticks)

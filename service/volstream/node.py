@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 from volstream.baskets.catalogue import Catalogue
@@ -18,6 +19,7 @@ from volstream.refit.refitter import Refitter
 from volstream.settings import Basket, Settings
 from volstream.store.records import NotCommitted, Store
 from volstream.store.shard import Batch, Shard
+from volstream.workers.cores import usable_cores
 from volstream.workers.pool import Pool
 
 _SWEEP_SECONDS, _BAR_SECONDS = 2.0, 0.25
@@ -51,10 +53,11 @@ class Node:
         self.partitions, self.catalogue = Partitions(), Catalogue(settings.baskets)
         self.readiness, self.changes = Readiness(), ChangeLog()
         self.refitter = Refitter(settings, self.partitions.served, pool, metrics, self._announce)
+        self._helper = ThreadPoolExecutor(1, "filtering") if usable_cores() >= 2 else None
 
     def new_shard(self, partition: int, store: Store, source: str) -> Shard:
         """An empty one, which is not served yet. `source` names its input."""
-        return Shard(Engine(self.settings, partition), store, source, self)
+        return Shard(Engine(self.settings, partition, self._helper), store, source, self)
 
     def serve(self, shard: Shard) -> None:
         """Put a shard in service."""

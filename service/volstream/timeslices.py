@@ -71,5 +71,5 @@ class Share:
         return self._free_at - now
 
 
-READERS = Share(0.4, overhead=3e-4)
+READERS = Share(0.5, overhead=1e-4)
 """Of subscribers, the page's viewers and the output topic together. Ingestion keeps the rest."""

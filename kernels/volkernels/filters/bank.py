@@ -1,17 +1,20 @@
 """The filters of many assets that share a model, held as rows of a few arrays."""
 
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
 
-from volkernels.arrays import Floats, Ints, Records, with_rows
+from volkernels.arrays import Floats, Ints, Records, Singles, with_rows
 from volkernels.filters import feed, hidden, marginal, outliers
-from volkernels.filters.stream import ESTIMATE, STATE, Rows, advance
+from volkernels.filters.stream import ESTIMATE, SKIPPED, STATE, Rows, advance
 from volkernels.jit import FixedTypes
 from volkernels.models import measure
 from volkernels.models.base import Model, Params
 
 _NO_RULES = outliers.OutlierRules()
+_WORTH_SHARING = 400
+"""Ticks in a batch. Fewer are filtered in little more time than another thread takes to wake."""
 
 
 class Particles(NamedTuple):
@@ -26,10 +29,14 @@ class Particles(NamedTuple):
 
 
 class FilterBank:
-    """One filter in each row, or slot. A batch of ticks for any of them is one compiled call."""
+    """One filter in each row, or slot. A batch of ticks for any of them is one compiled call.
 
-    def __init__(self, model: Model) -> None:
-        self.model, size = model, model.dimension
+    With a `helper`, that thread takes half the slots of a large batch. Filters share nothing, so this
+    changes no bit.
+    """
+
+    def __init__(self, model: Model, helper: Executor | None = None) -> None:
+        self.model, self._helper, size = model, helper, model.dimension
         self.rows = Rows(
             np.zeros(1, STATE),
             np.zeros((1, len(model.prepare(model.typical())[0]))),
@@ -41,6 +48,7 @@ class FilterBank:
         self._work = np.zeros(
             (hidden.CARRIED + size + 2 - marginal.HEIGHTS, marginal.MAX_PARTICLES), np.float32
         )
+        self._helpers_work = np.zeros_like(self._work)
         self._advance = FixedTypes(advance)
 
     @property
@@ -76,7 +84,21 @@ class FilterBank:
         """Apply each `feed.TICK` to its row, in order. Gives one ESTIMATE for each."""
         estimates = np.zeros(len(slots), ESTIMATE)
         slots, ticks = np.ascontiguousarray(slots, np.int64), np.ascontiguousarray(ticks, feed.TICK)
-        self._advance.call(self.model.equations, self.rows, slots, ticks, rules, estimates, self._work)
+
+        def apply(chosen: Ints, work: Singles) -> None:
+            self._advance.call(self.model.equations, self.rows, chosen, ticks, rules, estimates, work)
+
+        if self._helper is None or len(slots) < _WORTH_SHARING:
+            apply(slots, self._work)
+            return estimates
+        is_upper = slots > slots.mean()
+        lower, upper = np.where(is_upper, SKIPPED, slots), np.where(is_upper, slots, SKIPPED)
+        helping = self._helper.submit(apply, upper, self._helpers_work)
+        apply(lower, self._work)
+        if helping.cancel():  # the helper has found no free core
+            apply(upper, self._work)
+        else:
+            helping.result()
         return estimates
 
     def particles(self, slot: int) -> Particles:

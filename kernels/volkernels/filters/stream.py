@@ -48,6 +48,7 @@ ESTIMATE = np.dtype(
         ("measure_fate", "<i8"),  # one of those in `measures`
     ]
 )
+SKIPPED = -1
 
 # One return says little about scale, so a filter that learns it starts this unsure of h.
 _UNKNOWN_SCALE_SD, _RUN_SD = 2.0, 1.0
@@ -156,8 +157,13 @@ def advance(
     estimates: Records,
     work: Singles,
 ) -> None:
-    """Apply ticks[k] to row slots[k], and write estimates[k], which starts as zeros."""
+    """Apply ticks[k] to row slots[k], and write estimates[k], which starts as zeros.
+
+    A tick whose slot is SKIPPED is left to another call.
+    """
     for k in range(len(slots)):
+        if slots[k] == SKIPPED:
+            continue
         slot, tick, estimate = slots[k], ticks[k], estimates[k]
         state, row, weights = rows.states[slot], rows.constants[slot], rows.log_weights[slot]
         model, means = prototype.load(row), rows.hidden_means[slot]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 
 import msgspec
 import numpy as np
@@ -45,8 +46,9 @@ class Engine:
     1
     """
 
-    def __init__(self, settings: Settings, partition: int = 0) -> None:
-        self.settings, self.partition = settings, partition
+    def __init__(self, settings: Settings, partition: int = 0, helper: Executor | None = None) -> None:
+        """`helper` is a thread that shares the filtering of large batches."""
+        self.settings, self.partition, self._helper = settings, partition, helper
         self.rules = AssetRules(settings)
         self.assets: dict[str, Asset] = {}
         self.slots, self.sampling = SlotCache(self.assets), Sampling()
@@ -62,7 +64,7 @@ class Engine:
     def group(self, model: Model, timetable: str) -> Group:
         """The one for this model and the timetable of this name. It is made if there is none."""
         if (key := (model.name, timetable)) not in self.groups:
-            self.groups[key] = Group(model, self.timetables[timetable], self.settings)
+            self.groups[key] = Group(model, self.timetables[timetable], self.settings, self._helper)
         return self.groups[key]
 
     def update_timetables(self) -> None:

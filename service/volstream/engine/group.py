@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -33,8 +34,10 @@ class Group:
     `history` the recent ticks.
     """
 
-    def __init__(self, model: Model, timetable: Timetable, settings: Settings) -> None:
-        self.model, self.timetable, self.bank = model, timetable, FilterBank(model)
+    def __init__(
+        self, model: Model, timetable: Timetable, settings: Settings, helper: Executor | None = None
+    ) -> None:
+        self.model, self.timetable, self.bank = model, timetable, FilterBank(model, helper)
         self.history = history.History(settings.window, history.point_type(history.extra_fields(model)))
         self.latest: Records = np.zeros(1, latest.LATEST)
         self.feeds: Records = np.zeros(1, feed.FEED)

@@ -1,8 +1,7 @@
 """What the engine tells its owner."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
+from msgspec import Struct, field
 
 from volkernels.arrays import Ints, Records
 from volstream.engine.assets import Asset
@@ -11,8 +10,7 @@ from volstream.engine.inputs import Refusal, Tick
 from volstream.engine.verdicts import Suspect
 
 
-@dataclass(slots=True)
-class Outcome:
+class Outcome(Struct):
     """What a batch or a command did."""
 
     estimates: list[Records] = field(default_factory=list)

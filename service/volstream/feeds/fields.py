@@ -17,7 +17,7 @@ from volstream.feeds import times
 
 _REASONS = {"asset": "bad_asset", "time": "bad_time", "return": "bad_value", "realised_variance": "bad_value"}
 _REASONS |= dict.fromkeys(("price", "bid", "ask"), "bad_price")
-_INFINITY = math.inf
+_INFINITY, _LARGEST_RETURN = math.inf, float(limits.LARGEST_RETURN)
 
 
 class Fields(Struct, gc=False):
@@ -145,10 +145,12 @@ def add_extras(
 
 def to_tick(given: Fields, asset: str, arrival: int, source: Any = None) -> Tick:
     """`arrival` is in nanoseconds, and `source` the record that held the fields. Raises a Refusal."""
-    # The first branch of each choice is a shortcut for trades, which come fastest: a price, in milliseconds.
-    stamp, price = given.time, given.price
+    # The usual cases come first, and call nothing: milliseconds, a return within bounds, a trade's price.
+    stamp, log_return, price = given.time, given.log_return, given.price
     time = stamp * 10**6 if type(stamp) is int and 10**11 <= stamp < 9 * 10**12 else nanoseconds(stamp)
-    if type(price) is float and given.log_return is UNSET and 0 < price < _INFINITY:
+    if type(log_return) is float and -_LARGEST_RETURN <= log_return <= _LARGEST_RETURN:
+        tick = Tick(asset, time, log_return, False, arrival, source)
+    elif type(price) is float and log_return is UNSET and 0 < price < _INFINITY:
         tick = Tick(asset, time, price, True, arrival, source)
     else:
         value, is_price = chosen_value(given)

@@ -2,18 +2,14 @@
 
 import time
 from collections import Counter as Tally
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
-from prometheus_client.core import HistogramMetricFamily, Metric
-from prometheus_client.registry import Collector
 
-from volkernels.arrays import Floats
-from volkernels.filters import measures
 from volstream.engine import verdicts
 from volstream.engine.inputs import REASONS
 from volstream.feeds.decode import PASSING_REASONS
+from volstream.metrics.estimates import EstimateCounts
 from volstream.store.shard import Batch
 
 _SECONDS = (
@@ -27,31 +23,14 @@ INPUT_FAULTS = (
 )
 
 
-class ArrayHistogram(Collector):
-    """A histogram that takes a whole batch in one call."""
-
-    def __init__(self, name: str, description: str, bounds: Sequence[float]) -> None:
-        self._name, self._description, self._bounds = name, description, np.array(bounds, float)
-        self._counts, self._sum = np.zeros(len(bounds) + 1, np.int64), 0.0
-
-    def observe(self, values: Floats) -> None:
-        """Count each value in the first bucket whose bound is not below it."""
-        self._counts += np.bincount(self._bounds.searchsorted(values), minlength=len(self._counts))
-        self._sum += float(values.sum())
-
-    def collect(self) -> Iterator[Metric]:
-        edges = [*map(str, self._bounds.tolist()), "+Inf"]
-        buckets = list(zip(edges, self._counts.cumsum().tolist(), strict=True))
-        yield HistogramMetricFamily(self._name, self._description, buckets, self._sum)
-
-
 class Metrics:
     """One daemon's counters and histograms, in a registry of their own. `gauges.Gauges` adds the gauges."""
 
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        self._ticks = self._counter("ticks", "Ticks applied, replays included")
+        self._estimates = EstimateCounts()
+        self.registry.register(self._estimates)
         self._records = self._counter("records", "Input records read")
         self._rejected = self._counter("rejected", "Records and ticks not applied", reason=REASONS)
         self._passed_over = self._counter(
@@ -61,18 +40,6 @@ class Metrics:
         self._latency = self._seconds(
             "tick_latency", "From the timestamp of a batch's oldest record to its estimates"
         )
-        self._ess = ArrayHistogram(
-            "volstream_effective_sample_size", "Of each filter update", (1.5, 2, 3, 4, 6, 8, 12, 16, 32, 64)
-        )
-        self._pit = ArrayHistogram(
-            "volstream_pit",
-            "Each return's predictive probability; under calibrated forecasts, "
-            "a bucket's share equals its bound",
-            (0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999),
-        )
-        self.registry.register(self._ess)
-        self.registry.register(self._pit)
-        self._measures = self._counter("measures", "Ranges and realised variances", result=measures.FATES[1:])
         self.suspects = self._counter(
             "suspect_ticks", "Verdicts on extreme returns", verdict=list(verdicts.NAMES.values())
         )
@@ -112,16 +79,10 @@ class Metrics:
         self._batch_seconds.observe(batch.seconds)
         if stamp := batch.records[0].timestamp:
             self._latency.observe(max(time.time() - stamp / 1000, 0))
-        for reason, count in Tally(rejection.reason for rejection in batch.rejections).items():
-            self._rejected.labels(reason).inc(count)
-        for reason, count in Tally(passed.reason for passed in batch.passed).items():
-            self._passed_over.labels(reason).inc(count)
+        if batch.rejections or batch.passed:
+            for reason, count in Tally(rejection.reason for rejection in batch.rejections).items():
+                self._rejected.labels(reason).inc(count)
+            for reason, count in Tally(passed.reason for passed in batch.passed).items():
+                self._passed_over.labels(reason).inc(count)
         for estimates in batch.outcome.estimates:
-            self._ticks.inc(len(estimates))
-            if (fates := estimates["measure_fate"]).any():
-                for fate, count in zip(measures.FATES[1:], np.bincount(fates)[1:].tolist(), strict=False):
-                    self._measures.labels(fate).inc(count)
-            pit = estimates["pit"]
-            scored = ~np.isnan(pit)
-            self._pit.observe(pit[scored])
-            self._ess.observe(estimates["ess"][scored])
+            self._estimates.observe(estimates)

@@ -9,11 +9,11 @@ import numpy as np
 from volkernels.arrays import Ints
 from volstream import limits
 from volstream.cluster.partitions import Partitions
-from volstream.cluster.router import page_size
+from volstream.cluster.router import latest, page_size
 from volstream.engine import columns, health
 from volstream.engine.assets import Asset
 from volstream.engine.columns import Columns
-from volstream.queries import messages
+from volstream.queries import messages, wire
 from volstream.queries.peers import PeerForecasts
 from volstream.v1 import peer_pb2 as pb
 from volstream.v1.estimates_pb2 import Estimate
@@ -41,6 +41,14 @@ class LocalAnswers:
     def copies(self, name: str) -> list[Estimate]:
         """One for each served partition that has the asset."""
         return [self.estimate(shard.partition, asset) for shard, asset in self._partitions.copies(name)]
+
+    def encoded(self, name: str) -> bytes | None:
+        """The Estimate that is served for an asset, or None if it is not here."""
+        copies = self._partitions.copies(name)
+        if len(copies) == 1 and not copies[0][1].rule.peers:  # no message need be made, then
+            shard, asset = copies[0]
+            return wire.estimate(asset, shard.partition, name in self._partitions.splits)
+        return latest(self.copies(name)).SerializeToString() if copies else None
 
     def page(self, request: ListAssetsRequest) -> list[Estimate]:
         """One more than a page, so that the caller can tell whether it is the last."""

@@ -5,9 +5,9 @@ import math
 import msgspec
 
 from volkernels.arrays import Records
-from volstream.engine import health
 from volstream.engine.assets import Asset, Version
 from volstream.engine.history import BAND_UNIT
+from volstream.queries import wire
 from volstream.settings import Basket
 from volstream.v1 import estimates_pb2 as pb
 from volstream.v1.service_pb2 import BasketDefinition
@@ -15,31 +15,7 @@ from volstream.v1.service_pb2 import BasketDefinition
 
 def estimate(asset: Asset, partition: int, is_split: bool) -> pb.Estimate:
     """What is served for an asset now."""
-    volatility, low, high, ahead, log_score, pit, jump, count, time, sequence, flags, yearly_factor, *_ = (
-        asset.group.latest.item(asset.slot)
-    )
-    if is_split:
-        flags |= health.SPLIT
-    periods, scored = asset.rule.periods_per_year, not math.isnan(pit)
-    return pb.Estimate(
-        asset=asset.name,
-        status=pb.Status.ValueType(health.status(flags)),
-        count=count,
-        time_unix_nanos=time,
-        volatility=volatility,
-        volatility_low=low,
-        volatility_high=high,
-        next_volatility=ahead,
-        annualised_volatility=volatility * math.sqrt(periods) if periods else None,
-        yearly_volatility=volatility * yearly_factor if yearly_factor else None,
-        log_score=log_score if scored else None,
-        pit=pit if scored else None,
-        parameter_version=asset.profile.version,
-        sequence=sequence,
-        warnings=health.warnings(flags) if flags else None,
-        partition=partition,
-        jump_probability=jump if scored and asset.group.model.has_jumps else None,
-    )
+    return pb.Estimate.FromString(wire.estimate(asset, partition, is_split))
 
 
 def _known(value: float) -> float | None:

@@ -11,20 +11,15 @@ import numpy as np
 from google.protobuf.message import Message
 
 from volkernels.arrays import Floats
+from volstream.queries.wire import DOUBLE, sized
 
-_DOUBLE, _SIZED = 1, 2  # protobuf's wire types
 _FIELD = np.dtype([("tag", "u1"), ("value", "<f8")])
-
-
-def _sized(number: int, size: int) -> bytes:
-    """What comes before a field of `size` bytes, which are under 2^14. Its number is under 16."""
-    return bytes([number << 3 | _SIZED, *([size] if size < 128 else [size & 127 | 128, size >> 7])])
 
 
 @functools.lru_cache(maxsize=8)
 def _starts(number: int, names: tuple[str, ...], rest: int) -> list[bytes]:
-    named = [_sized(1, len(encoded)) + encoded for encoded in map(str.encode, names)]
-    return [_sized(number, len(name) + rest) + name for name in named]
+    named = [sized(1, len(encoded)) + encoded for encoded in map(str.encode, names)]
+    return [sized(number, len(name) + rest) + name for name in named]
 
 
 def add_rows(message: Message, field: str, names: tuple[str, ...], columns: Mapping[str, Floats]) -> None:
@@ -33,7 +28,7 @@ def add_rows(message: Message, field: str, names: tuple[str, ...], columns: Mapp
     assert described.message_type is not None
     numbers = np.empty((len(names), len(columns)), _FIELD)
     for k, (name, values) in enumerate(columns.items()):
-        numbers["tag"][:, k] = described.message_type.fields_by_name[name].number << 3 | _DOUBLE
+        numbers["tag"][:, k] = described.message_type.fields_by_name[name].number << 3 | DOUBLE
         numbers["value"][:, k] = values + 0.0  # which turns -0.0 into 0.0
     size, parts = len(columns) * _FIELD.itemsize, [b""] * (2 * len(names))
     parts[::2], parts[1::2] = (

@@ -10,11 +10,12 @@ from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from volstream import limits
 from volstream.baskets.view import View
 from volstream.changes import Subscriber
-from volstream.cluster.router import Peer, latest
+from volstream.cluster.router import Peer
 from volstream.errors import Exhausted, Failure, NotFound, Unavailable
 from volstream.queries.basket_messages import basket_estimate
 from volstream.queries.baskets import BasketQueries
 from volstream.queries.context import Context
+from volstream.queries.wire import sized
 from volstream.timeslices import READERS
 from volstream.v1.service_pb2 import WatchRequest, WatchResponse
 
@@ -68,8 +69,8 @@ class Subscription:
         return math.ceil(pending / limits.ESTIMATES_PER_MESSAGE)
 
     def _encode(self, name: str) -> bytes:
-        if copies := self._context.local.copies(name):
-            return WatchResponse(estimates=[latest(copies)]).SerializeToString()
+        if estimate := self._context.local.encoded(name):
+            return sized(WatchResponse.ESTIMATES_FIELD_NUMBER, len(estimate)) + estimate
         if name in self._context.changes.deleted:  # and not merely moved to another instance
             return WatchResponse(deleted_assets=[name]).SerializeToString()
         return b""

@@ -82,8 +82,8 @@ class _Method:
 
 def handlers(
     service: ServiceDescriptor, queries: Queries, metrics: Metrics, access: Access
-) -> grpc.GenericRpcHandler:
-    """Each of the service's methods goes to the query of its name."""
+) -> "dict[str, grpc.RpcMethodHandler[Any, Any]]":
+    """By name. Each of the service's methods goes to the query of its name."""
     methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {}
     for described in service.methods:
         method = _Method(described, queries, metrics, access)
@@ -91,4 +91,4 @@ def handlers(
             methods[described.name] = grpc.unary_stream_rpc_method_handler(method.stream)
         else:
             methods[described.name] = grpc.unary_unary_rpc_method_handler(method.unary())
-    return grpc.method_handlers_generic_handler(service.full_name, methods)
+    return methods

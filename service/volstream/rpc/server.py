@@ -18,6 +18,8 @@ from volstream.v1 import peer_pb2, service_pb2
 
 _SERVICE = service_pb2.DESCRIPTOR.services_by_name["VolatilityService"]
 _GRACE_SECONDS = 2.0
+_WITH_OWN_QUEUE = ("GetVolatility",)
+"""gRPC accepts one call at a time from each queue, and only a registered method has one to itself."""
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or a second daemon would share the port in silence
     ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
@@ -36,8 +38,13 @@ class Server:
     def __init__(self, queries: Queries, readiness: Readiness, metrics: Metrics, access: Access) -> None:
         self._queries, self._readiness, self._access = queries, readiness, access
         self._server, self._health = grpc.aio.server(options=_OPTIONS), health.aio.HealthServicer()
-        services = _SERVICE, peer_pb2.DESCRIPTOR.services_by_name["PeerService"]
-        self._server.add_generic_rpc_handlers([handlers(one, queries, metrics, access) for one in services])
+        for service in _SERVICE, peer_pb2.DESCRIPTOR.services_by_name["PeerService"]:
+            methods = handlers(service, queries, metrics, access)
+            own_queues = {name: methods.pop(name) for name in _WITH_OWN_QUEUE if name in methods}
+            self._server.add_registered_method_handlers(service.full_name, own_queues)
+            self._server.add_generic_rpc_handlers(
+                [grpc.method_handlers_generic_handler(service.full_name, methods)]
+            )
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         reflection.enable_server_reflection(
             [_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server

@@ -32,7 +32,12 @@ def cpu_limit(root: Path = Path("/")) -> float:
     return limit
 
 
-def default_workers(root: Path = Path("/")) -> int:
-    """One for each core but the daemon's own, within a container's limit: at least 1, and at most 4."""
+def usable_cores(root: Path = Path("/")) -> int:
+    """The whole cores that this process may run on, within a container's limit."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(_MOST_WORKERS, math.floor(min(cores, cpu_limit(root))) - 1))
+    return math.floor(min(cores, cpu_limit(root)))
+
+
+def default_workers(root: Path = Path("/")) -> int:
+    """One for each core but the daemon's own: at least 1, and at most 4."""
+    return max(1, min(_MOST_WORKERS, usable_cores(root) - 1))
