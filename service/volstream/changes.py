@@ -6,7 +6,7 @@ Subscribers pull, so a change costs next to nothing for those that are busy or f
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, KeysView
 
 from volstream import limits
 
@@ -18,7 +18,7 @@ class Subscriber:
 
     def __init__(self, log: "ChangeLog", names: Collection[str] | None) -> None:
         """`names` is None to follow every asset."""
-        self._log, self._names = log, None if names is None else set(names)
+        self._log, self.names = log, None if names is None else dict.fromkeys(names).keys()
         self.cursor = log.clock
         self.wakeup = asyncio.Event()
 
@@ -26,24 +26,27 @@ class Subscriber:
         """The assets that changed since the last call."""
         stamps, since = self._log.stamps, self.cursor
         self.cursor = self._log.clock
-        if self._names is not None and len(self._names) < min(len(stamps), limits.ESTIMATES_PER_MESSAGE):
-            return [name for name in self._names if stamps.get(name, 0) > since]
+        if self.names is not None and len(self.names) < min(len(stamps), limits.ESTIMATES_PER_MESSAGE):
+            return [name for name in self.names if stamps.get(name, 0) > since]
         changed = []
         for name, stamp in reversed(stamps.items()):
             if stamp <= since:
                 break
             changed.append(name)
-        return changed if self._names is None else [name for name in changed if name in self._names]
+        return changed if self.names is None else [name for name in changed if name in self.names]
 
-    async def wait(self, timeout: float) -> None:
+    async def wait(self, timeout: float | None) -> None:
         """Until an asset that it follows may have changed, `wakeup` is set, or `timeout` seconds are up."""
         if self.cursor == self._log.clock and not self.wakeup.is_set():
-            self._log.waiting[self.wakeup] = self._names
-            timer = asyncio.get_running_loop().call_later(timeout, self.wakeup.set)
+            self._log.waiting[self.wakeup] = self.names
+            timer = (
+                None if timeout is None else asyncio.get_running_loop().call_later(timeout, self.wakeup.set)
+            )
             try:
                 await self.wakeup.wait()
             finally:
-                timer.cancel()
+                if timer:
+                    timer.cancel()
                 self._log.waiting.pop(self.wakeup, None)
         self.wakeup.clear()
 
@@ -57,13 +60,16 @@ class ChangeLog:
         self.deleted: dict[str, float] = {}
         """The assets deleted lately, and when."""
         self.clock = 0
-        self.waiting: dict[asyncio.Event, set[str] | None] = {}
+        self.waiting: dict[asyncio.Event, KeysView[str] | None] = {}
         """With the assets that each waits for."""
+        self.on_change: Callable[[Collection[str], bool], None] = lambda names, deleted: None
+        """Is told at once whose estimates are new or gone, and whether they were deleted."""
         self._subscribers: set[Subscriber] = set()
         self._encoded: dict[str, tuple[int, bytes]] = {}
 
     def announce(self, names: Collection[str], *, deleted: bool = False) -> None:
         """Note that these assets have changed, and wake those who wait for them."""
+        self.on_change(names, deleted)
         if not (self._subscribers and names):
             return
         if deleted:
@@ -74,7 +80,7 @@ class ChangeLog:
             self.stamps[name] = self.clock
         changed = set(names)
         for wakeup, followed in list(self.waiting.items()):
-            if followed is None or not followed.isdisjoint(changed):
+            if followed is None or not changed.isdisjoint(followed):
                 del self.waiting[wakeup]
                 wakeup.set()
 
@@ -91,7 +97,8 @@ class ChangeLog:
     def subscribe(self, names: Collection[str] | None = None) -> Iterator[Subscriber]:
         """Follow these assets, or all, from now on."""
         subscriber = Subscriber(self, names)
-        self._subscribers.add(subscriber)
+        if names is None or names:  # changes need not be noted for one that follows no asset
+            self._subscribers.add(subscriber)
         try:
             yield subscriber
         finally:

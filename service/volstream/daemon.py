@@ -27,7 +27,7 @@ from volstream.metrics.estimates import EstimateCounts
 from volstream.metrics.logs import event
 from volstream.metrics.registry import Metrics
 from volstream.node import Backend, Node
-from volstream.queries import wire
+from volstream.queries import encoding
 from volstream.queries.api import Queries
 from volstream.queries.context import Computers, Context
 from volstream.queries.local import LocalAnswers
@@ -57,7 +57,7 @@ def _compile(settings: Settings) -> None:
     for model in AssetRules(settings).models():
         engine = compile_kernels(model)
         Schedule(settings).due(engine, engine.everything())
-        wire.estimate(engine.assets["A"], 0, is_split=False)
+        encoding.estimate(engine.assets["A"], 0, is_split=False)
     EstimateCounts().observe(np.zeros(0, ESTIMATE))
     if any(rule.peers for rule in AssetRules(settings).all()):
         (ticks,) = columns.recent(engine, ["A"], np.zeros(1, np.int64), FETCHED)
@@ -108,6 +108,7 @@ class Daemon:
     async def _work(self) -> None:
         node, backend = self._node, self._backend
         async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._grpc.run())
             if self._settings.refit or self._settings.baskets:
                 tasks.create_task(self._pool.prepare())
             compiling = tasks.create_task(asyncio.to_thread(_compile, self._settings))
@@ -126,7 +127,6 @@ class Daemon:
             tasks.create_task(
                 self._queries.context.local.peers.keep_fresh(self._queries.context.router.recent)
             )
-            tasks.create_task(self._grpc.report_health())
             if isinstance(backend, Kafka):
                 router = self._queries.context.router
                 tasks.create_task(watch_for_splits(node.partitions, router, backend.save_split))

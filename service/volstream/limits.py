@@ -91,6 +91,14 @@ PAUSED_SIGN_INS = 1_000
 THROTTLED_CLIENTS = 10_000
 """Addresses, and connections, that are remembered."""
 GRPC_HANDSHAKE_SECONDS = 10
+RELAYED_BYTES = 256 * 1024 * 1024
+"""Of gRPC requests that the daemon has not yet taken from its gateway."""
+MIRROR_SECONDS = 60
+"""For which the gateway keeps an asset's estimate current after a query."""
+SILENT_DAEMON_SECONDS = 2
+"""After these, the gateway answers nothing itself, and its health service says so."""
+SILENT_GATEWAY_SECONDS = 10
+"""After these, the daemon replaces its gateway."""
 SHORTEST_TOKEN = 16
 LONGEST_TOKEN = 1_024
 

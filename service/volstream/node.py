@@ -61,13 +61,17 @@ class Node:
 
     def serve(self, shard: Shard) -> None:
         """Put a shard in service."""
+        former = self.partitions.served.get(shard.partition)
         self.partitions.serve(shard)
         self.changed(shard, shard.engine.everything())
+        if former is not None:
+            self.changes.on_change(former.engine.assets.keys() - shard.engine.assets.keys(), False)
         event(logging.INFO, "serving a partition", partition=shard.partition, assets=len(shard.engine.assets))
 
     def withdraw(self, partition: int) -> None:
         """Take a partition out of service, if it is in it."""
-        if self.partitions.withdraw(partition):
+        if shard := self.partitions.withdraw(partition):
+            self.changes.on_change(shard.engine.assets, False)
             event(logging.INFO, "released a partition", partition=partition)
 
     def ingested(self, shard: Shard, batch: Batch) -> None:

@@ -1,6 +1,6 @@
 """How long work shares the event loop with calls.
 
-A gRPC call needs several turns of the loop. If each turn also held a slice of other work, the call would
+A call needs several turns of the loop. If each turn also held a slice of other work, the call would
 wait for all of those slices.
 """
 
@@ -9,7 +9,7 @@ import math
 import time
 
 _TURNS_OF_A_CALL = 8
-_HANDOVER_SECONDS, _CALLS_SECONDS = 0.0001, 0.01
+_CALLS_SECONDS = 0.01
 _QUIET_SECONDS = 2.0
 _BURST_SECONDS = 0.02
 _SHORTEST_SLICE, _LONGEST_SLICE = 0.0005, 0.004
@@ -40,8 +40,6 @@ async def give_way() -> None:
             await asyncio.sleep(0)
         if _called_at == before or time.perf_counter() > until:
             return
-        # gRPC's own thread hands over one call at a time, and needs a processor to do it.
-        time.sleep(_HANDOVER_SECONDS)
 
 
 class Pacer:

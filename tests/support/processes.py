@@ -49,8 +49,8 @@ def is_running(pid):
     return state.strip()[:1] not in ("", "Z")
 
 
-def children(pid):
-    listed = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True)
+def children(pid, command="."):
+    listed = subprocess.run(["pgrep", "-P", str(pid), "-f", command], capture_output=True, text=True)
     return [int(child) for child in listed.stdout.split()]
 
 
@@ -121,15 +121,19 @@ class Daemon:
         )
 
     def workers(self):
-        return children(self.process.pid)
+        return children(self.process.pid, "volstream.worker_process")
+
+    def gateway(self):
+        (pid,) = eventually(lambda: children(self.process.pid, "volstream.gateway"))
+        return pid
 
     def end(self, how=signal.SIGTERM):
-        """Gives the exit code, once its workers have gone too."""
+        """Gives the exit code, once its workers and its gateway have gone too."""
         if self.process.poll() is None:
-            workers = self.workers()
+            others = children(self.process.pid)
             self.process.send_signal(how)
             self.process.wait(30)
-            eventually(lambda: not any(map(is_running, workers)), 20)
+            eventually(lambda: not any(map(is_running, others)), 20)
         return self.process.returncode
 
     def kill(self):

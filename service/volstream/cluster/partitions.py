@@ -42,10 +42,10 @@ class Partitions:
         """From now on, queries see the shard's assets."""
         self._served[shard.partition] = shard
 
-    def withdraw(self, partition: int) -> bool:
-        """Hide a partition from queries. Gives whether it was served."""
+    def withdraw(self, partition: int) -> Shard | None:
+        """Hide a partition from queries. Gives its shard, if it was served."""
         self._lag.pop(partition, None)
-        return self._served.pop(partition, None) is not None
+        return self._served.pop(partition, None)
 
     def is_served(self, shard: Shard) -> bool:
         """Whether this very shard is the one in service."""

@@ -16,9 +16,8 @@ from volstream.metrics.logs import event
 from volstream.v1.peer_pb2_grpc import PeerServiceStub
 from volstream.v1.service_pb2 import WatchRequest, WatchResponse
 from volstream.v1.service_pb2_grpc import VolatilityServiceStub
+from volstream.wire import LOCAL_ONLY
 
-LOCAL_ONLY = ("volstream-local", "1")
-"""Metadata on a call from a peer: answer from your own partitions, and forward nothing."""
 _PEER_SECONDS, _FORWARD_SECONDS = 2.0, 40.0
 _REFUSALS = ("RESOURCE_EXHAUSTED", "UNAUTHENTICATED", "PERMISSION_DENIED", "INVALID_ARGUMENT")
 _CHANNEL_OPTIONS = [

@@ -152,15 +152,15 @@ class Engine:
         return asset
 
     def note_refit(self, asset: Asset, scored: int, error: str) -> Outcome:
-        """Record the end of a refit that began after `scored` returns. No estimate depends on it."""
-        served = asset.latest
+        """Record the end of a refit that began after `scored` returns. Only warnings depend on it."""
+        served, flags = asset.latest, int(asset.latest["flags"])
         served["refit_at"] = scored
         served["failed_refits"] = served["failed_refits"] + 1 if error else 0
         asset.refit_error = error
         asset.review()
         self.unsaved.add(asset.name)
         outcome = Outcome.of_change(asset)
-        if not error:
+        if served["flags"] == flags:
             outcome.changed.clear()
         return outcome
 

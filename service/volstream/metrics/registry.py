@@ -49,6 +49,9 @@ class Metrics:
             "refit_wait", "Time that an asset waited in the queue of refits"
         )
         self.worker_restarts = self._counter("worker_restarts", "Workers replaced because they died or hung")
+        self.gateway_restarts = self._counter(
+            "gateway_restarts", "Gateways replaced because they died or hung"
+        )
         self.snapshots = self._counter("snapshots", "Snapshots attempted", result=("saved", "failed"))
         self.input_faults = self._counter("input_faults", "Upheavals of the input topic", kind=INPUT_FAULTS)
         self.expired_records = self._counter("expired_records", "Input offsets deleted before they were read")

@@ -13,7 +13,7 @@ from volstream.cluster.router import latest, page_size
 from volstream.engine import columns, health
 from volstream.engine.assets import Asset
 from volstream.engine.columns import Columns
-from volstream.queries import messages, wire
+from volstream.queries import encoding, messages
 from volstream.queries.peers import PeerForecasts
 from volstream.v1 import peer_pb2 as pb
 from volstream.v1.estimates_pb2 import Estimate
@@ -47,7 +47,7 @@ class LocalAnswers:
         copies = self._partitions.copies(name)
         if len(copies) == 1 and not copies[0][1].rule.peers:  # no message need be made, then
             shard, asset = copies[0]
-            return wire.estimate(asset, shard.partition, name in self._partitions.splits)
+            return encoding.estimate(asset, shard.partition, name in self._partitions.splits)
         return latest(self.copies(name)).SerializeToString() if copies else None
 
     def page(self, request: ListAssetsRequest) -> list[Estimate]:

@@ -7,7 +7,7 @@ import msgspec
 from volkernels.arrays import Records
 from volstream.engine.assets import Asset, Version
 from volstream.engine.history import BAND_UNIT
-from volstream.queries import wire
+from volstream.queries import encoding
 from volstream.settings import Basket
 from volstream.v1 import estimates_pb2 as pb
 from volstream.v1.service_pb2 import BasketDefinition
@@ -15,7 +15,7 @@ from volstream.v1.service_pb2 import BasketDefinition
 
 def estimate(asset: Asset, partition: int, is_split: bool) -> pb.Estimate:
     """What is served for an asset now."""
-    return pb.Estimate.FromString(wire.estimate(asset, partition, is_split))
+    return pb.Estimate.FromString(encoding.estimate(asset, partition, is_split))
 
 
 def _known(value: float) -> float | None:

@@ -11,7 +11,7 @@ import numpy as np
 from google.protobuf.message import Message
 
 from volkernels.arrays import Floats
-from volstream.queries.wire import DOUBLE, sized
+from volstream.wire import DOUBLE, sized
 
 _FIELD = np.dtype([("tag", "u1"), ("value", "<f8")])
 

@@ -15,9 +15,9 @@ from volstream.errors import Exhausted, Failure, NotFound, Unavailable
 from volstream.queries.basket_messages import basket_estimate
 from volstream.queries.baskets import BasketQueries
 from volstream.queries.context import Context
-from volstream.queries.wire import sized
 from volstream.timeslices import READERS
 from volstream.v1.service_pb2 import WatchRequest, WatchResponse
+from volstream.wire import sized
 
 HEARTBEAT_SECONDS = 3.0
 BASKET_SECONDS = 0.1
@@ -34,11 +34,12 @@ class Subscription:
 
     def __init__(
         self, context: Context, baskets: BasketQueries, request: WatchRequest, subscriber: Subscriber
-    ):
+    ) -> None:
         self._context, self._baskets, self.request, self.subscriber = context, baskets, request, subscriber
         self.follows_assets = bool(request.assets or not request.baskets)
-        names = (request.assets or sorted(context.partitions.names())) if self.follows_assets else []
-        self._local = dict.fromkeys(names)
+        self._local = dict.fromkeys(
+            sorted(context.partitions.names()) if subscriber.names is None else subscriber.names
+        )
         self._remote: dict[str, bytes] = {}
         self._basket_updates: dict[str, bytes] = {}
         self._basket_views: dict[str, View] = {}
@@ -176,11 +177,16 @@ class WatchQueries:
             raise Exhausted(f"there are max_subscribers = {most} streams already")
 
     @contextlib.contextmanager
-    def subscribe(self, request: WatchRequest, is_forwarded: bool = False) -> Iterator[Subscription]:
-        """A subscription in which the current state is pending."""
+    def subscribe(
+        self, request: WatchRequest, is_forwarded: bool = False, *, with_own_assets: bool = True
+    ) -> Iterator[Subscription]:
+        """A subscription in which the current state is pending.
+
+        Without `with_own_assets`, it leaves out those of this instance, which the gateway has in its mirror.
+        """
         self._check(request, is_forwarded)
         names = request.assets if request.assets or request.baskets else None
-        with self._context.changes.subscribe(names) as subscriber:
+        with self._context.changes.subscribe(names if with_own_assets else ()) as subscriber:
             subscription = Subscription(self._context, self._baskets, request, subscriber)
             self.open.add(subscription)
             if is_forwarded:
@@ -191,9 +197,11 @@ class WatchQueries:
                 self.open.discard(subscription)
                 self._forwarded.discard(subscription)
 
-    async def Watch(self, request: WatchRequest, local_only: bool = False) -> AsyncGenerator[bytes]:
+    async def Watch(
+        self, request: WatchRequest, local_only: bool = False, *, with_own_assets: bool = True
+    ) -> AsyncGenerator[bytes]:
         """Encoded WatchResponses: the current state, then changes, and a heartbeat while there are none."""
-        with self.subscribe(request, local_only) as subscription:
+        with self.subscribe(request, local_only, with_own_assets=with_own_assets) as subscription:
             helpers = [asyncio.create_task(subscription.follow_basket(name)) for name in set(request.baskets)]
             if self._context.settings.kafka and subscription.follows_assets and not local_only:
                 helpers.append(asyncio.create_task(subscription.follow_peers()))

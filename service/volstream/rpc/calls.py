@@ -1,94 +1,99 @@
-"""What every gRPC call goes through: the check of its token, status codes for errors, and metrics."""
+"""What every relayed call goes through: the check of its token, status codes for errors, and metrics."""
 
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from typing import Any, NoReturn
+from typing import Any
 
-import grpc
 from google.protobuf import message_factory
-from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
-from google.protobuf.message import DecodeError, Message
+from google.protobuf.message import DecodeError
 
 from volstream.access import Access, bearer, right_for
-from volstream.cluster.peers import LOCAL_ONLY
+from volstream.gateway.link import Call, Link, Refusal, Reply, is_mirrored
 from volstream.metrics.registry import Metrics
 from volstream.queries.api import Queries
 from volstream.statuses import status_of
 from volstream.throttle import Caller
 from volstream.timeslices import note_call
+from volstream.v1 import peer_pb2, service_pb2
 
-CallContext = Any
+_METHODS = (
+    *service_pb2.DESCRIPTOR.services_by_name["VolatilityService"].methods,
+    *peer_pb2.DESCRIPTOR.services_by_name["PeerService"].methods,
+)
+_REQUESTS = {method.name: message_factory.GetMessageClass(method.input_type) for method in _METHODS}
 
 
-class _Method:
-    """One call of a service, between its bytes and the query that answers it."""
+class Calls:
+    """Answers one gateway's calls, each in a task of its own, with the query of its name."""
 
-    def __init__(
-        self, described: MethodDescriptor, queries: Queries, metrics: Metrics, access: Access
-    ) -> None:
-        self._name, self._query = described.name, queries.method(described.name)
-        self._parse = message_factory.GetMessageClass(described.input_type).FromString
-        self._metrics, self._access, self._right = metrics, access, right_for(self._name)
-        self._succeeded = metrics.calls.labels(self._name, "OK")
+    def __init__(self, link: Link, queries: Queries, metrics: Metrics, access: Access) -> None:
+        self._link, self._watch, self._metrics, self._access = link, queries.watch, metrics, access
+        self._queries = {name: queries.method(name) for name in _REQUESTS}
+        self._succeeded = {name: metrics.calls.labels(name, "OK") for name in _REQUESTS}
+        self._seconds = {name: metrics.call_seconds.labels(name) for name in _REQUESTS if name != "Watch"}
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._wants_more: dict[int, asyncio.Event] = {}
 
-    async def _start(self, encoded: bytes, context: CallContext) -> Any:
+    def begin(self, call: Call) -> None:
+        """Start on a call."""
+        note_call()
+        self._tasks[call.number] = task = asyncio.create_task(self._answer(call))
+        task.add_done_callback(lambda _: self._tasks.pop(call.number))
+
+    def send_more(self, number: int) -> None:
+        """Let a stream make its next message."""
+        if wanted := self._wants_more.get(number):
+            wanted.set()
+
+    def cancel(self, number: int) -> None:
+        """End a call, if it has not ended."""
+        if task := self._tasks.get(number):
+            task.cancel()
+
+    def cancel_all(self) -> None:
+        """The gateway has gone, and the callers with it."""
+        for task in self._tasks.values():
+            task.cancel()
+
+    def count_success(self, method: str, seconds: float) -> None:
+        """For the metrics."""
+        self._seconds[method].observe(seconds)
+        self._succeeded[method].inc()
+
+    async def _admitted_request(self, call: Call) -> Any:
         """A stranger's request is not even parsed."""
-        metadata = dict(reversed(context.invocation_metadata()))
-        address, _, port = context.peer().rpartition(":")  # such as ipv6:%5B::1%5D:40000
+        address, _, port = call.peer.rpartition(":")
         caller = Caller(address.partition(":")[2].removeprefix("%5B").removesuffix("%5D"), port)
-        await self._access.admit(caller, bearer(metadata.get("authorization", "")), self._right)
+        await self._access.admit(caller, bearer(call.authorization), right_for(call.method))
         try:
-            request = self._parse(encoded)
+            return _REQUESTS[call.method].FromString(call.request)
         except DecodeError as error:
             raise ValueError(str(error)) from None
-        return self._query(request, LOCAL_ONLY[0] in metadata)
 
-    async def _fail(self, error: Exception, context: CallContext) -> NoReturn:
-        code, details = status_of(self._name, error)
-        self._metrics.calls.labels(self._name, code).inc()
-        await context.abort(grpc.StatusCode[code], details)
-        raise AssertionError("abort raises")
-
-    def unary(self) -> Callable[[bytes, CallContext], Awaitable[bytes]]:
-        seconds = self._metrics.call_seconds.labels(self._name)
-
-        async def call(request: bytes, context: CallContext) -> bytes:
-            started = time.perf_counter()
-            note_call()
-            try:
-                reply: Message = await (await self._start(request, context))
-            except Exception as error:
-                await self._fail(error, context)
-            seconds.observe(time.perf_counter() - started)
-            self._succeeded.inc()
-            return reply.SerializeToString()
-
-        return call
-
-    async def stream(self, request: bytes, context: CallContext) -> None:
+    async def _answer(self, call: Call) -> None:
+        started = time.perf_counter()
         try:
-            replies: AsyncGenerator[bytes] = await self._start(request, context)
+            request = await self._admitted_request(call)
+            if call.method == "Watch":
+                await self._stream(call, request)
+            else:
+                reply = await self._queries[call.method](request, call.local_only)
+                self._link.send(Reply(call.number, reply.SerializeToString()))
+                self.count_success(call.method, time.perf_counter() - started)
+        except Exception as error:
+            code, details = status_of(call.method, error)
+            self._metrics.calls.labels(call.method, code).inc()
+            self._link.send(Refusal(call.number, code, details.encode(errors="backslashreplace").decode()))
+
+    async def _stream(self, call: Call, request: service_pb2.WatchRequest) -> None:
+        replies = self._watch.Watch(request, call.local_only, with_own_assets=not is_mirrored(request))
+        self._wants_more[call.number] = wanted = asyncio.Event()
+        try:
             async with contextlib.aclosing(replies):
                 async for reply in replies:
-                    try:
-                        await context.write(reply)
-                    except (grpc.aio.BaseError, asyncio.InvalidStateError):
-                        return  # the reader has gone
-        except Exception as error:
-            await self._fail(error, context)
-
-
-def handlers(
-    service: ServiceDescriptor, queries: Queries, metrics: Metrics, access: Access
-) -> "dict[str, grpc.RpcMethodHandler[Any, Any]]":
-    """By name. Each of the service's methods goes to the query of its name."""
-    methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {}
-    for described in service.methods:
-        method = _Method(described, queries, metrics, access)
-        if described.server_streaming:
-            methods[described.name] = grpc.unary_stream_rpc_method_handler(method.stream)
-        else:
-            methods[described.name] = grpc.unary_unary_rpc_method_handler(method.unary())
-    return methods
+                    wanted.clear()
+                    self._link.send(Reply(call.number, reply))
+                    await wanted.wait()
+        finally:
+            del self._wants_more[call.number]

@@ -1,91 +1,134 @@
-"""The gRPC server, with the standard health and reflection services."""
+"""Starts the gateway, serves it, and replaces it if it dies or hangs."""
 
 import asyncio
-
-import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
+import contextlib
+import logging
+import socket
+import sys
+import time
+from typing import Any
 
 from volstream import limits
 from volstream.access import Access
 from volstream.errors import CannotStart
+from volstream.gateway import link
+from volstream.metrics.logs import event
 from volstream.metrics.registry import Metrics
 from volstream.queries.api import Queries
 from volstream.readiness import Readiness
-from volstream.rpc.calls import handlers
+from volstream.rpc.calls import Calls
+from volstream.rpc.following import Following
 from volstream.settings import split_address
-from volstream.v1 import peer_pb2, service_pb2
 
-_SERVICE = service_pb2.DESCRIPTOR.services_by_name["VolatilityService"]
-_GRACE_SECONDS = 2.0
-_WITH_OWN_QUEUE = ("GetVolatility",)
-"""gRPC accepts one call at a time from each queue, and only a registered method has one to itself."""
-_OPTIONS = [
-    ("grpc.so_reuseport", 0),  # or a second daemon would share the port in silence
-    ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
-    ("grpc.server_handshake_timeout_ms", limits.GRPC_HANDSHAKE_SECONDS * 1000),
-    # Clients may ping a quiet stream, and the server pings to find subscribers that have vanished.
-    ("grpc.keepalive_permit_without_calls", 1),
-    ("grpc.http2.min_ping_interval_without_data_ms", 1000),
-    ("grpc.http2.max_ping_strikes", 0),
-    ("grpc.keepalive_time_ms", 60_000),
-]
+_START_SECONDS, _STOP_SECONDS = 60.0, 5.0
+
+
+class _Gateway:
+    """One gateway process, as the daemon sees it."""
+
+    def __init__(self, queries: Queries, metrics: Metrics, access: Access) -> None:
+        self.link, self._changes = link.Link(self._receive), queries.context.changes
+        self._calls = Calls(self.link, queries, metrics, access)
+        self._following = Following(self.link, queries.context)
+        self._port: asyncio.Future[int] = asyncio.get_running_loop().create_future()
+        self.unanswered_pulses = 0
+
+    def _receive(self, frame: link.Frame) -> None:
+        match frame:
+            case link.Call():
+                self._calls.begin(frame)
+            case link.More():
+                self._calls.send_more(frame.number)
+            case link.Cancel():
+                self._calls.cancel(frame.number)
+            case link.Follow():
+                self._following.follow(frame.names)
+            case link.Unfollow():
+                self._following.unfollow(frame.names)
+            case link.Answered():
+                self.unanswered_pulses = 0
+                for seconds in frame.seconds:
+                    self._calls.count_success("GetVolatility", seconds)
+            case link.Listening():
+                self._port.set_result(frame.port)
+
+    async def start(self, how: link.Listen) -> int | None:
+        """Gives the port, or None if the process ends or hangs. Raises CannotStart if the port is taken."""
+        ours, theirs = socket.socketpair()
+        with theirs:  # its own process group spares it the terminal's Ctrl-C
+            self.process = await asyncio.create_subprocess_exec(
+                sys.executable, "-P", "-m", "volstream.gateway", stdin=theirs.fileno(), process_group=0
+            )
+        await asyncio.get_running_loop().connect_accepted_socket(lambda: self.link, ours)
+        self._changes.on_change = self._following.note_change
+        self.link.send(how)
+        outcomes: list[asyncio.Future[Any]] = [self._port, self.link.closed]
+        await asyncio.wait(outcomes, timeout=_START_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+        if self._port.done() and not self._port.result():
+            await self.end()
+            raise CannotStart(
+                f"cannot listen for gRPC on {how.address}: is it in use? Choose another with --grpc"
+            )
+        return self._port.result() if self._port.done() else None
+
+    async def end(self) -> None:
+        """Kill the process, if it still runs."""
+        self.link.close()
+        self._calls.cancel_all()
+        with contextlib.suppress(ProcessLookupError):
+            self.process.kill()
+        await self.process.wait()
 
 
 class Server:
-    """Offers the queries to clients, and this instance's own partitions to its peers."""
+    """The gRPC port. It offers the queries to clients, and this instance's own partitions to its peers."""
 
     def __init__(self, queries: Queries, readiness: Readiness, metrics: Metrics, access: Access) -> None:
-        self._queries, self._readiness, self._access = queries, readiness, access
-        self._server, self._health = grpc.aio.server(options=_OPTIONS), health.aio.HealthServicer()
-        for service in _SERVICE, peer_pb2.DESCRIPTOR.services_by_name["PeerService"]:
-            methods = handlers(service, queries, metrics, access)
-            own_queues = {name: methods.pop(name) for name in _WITH_OWN_QUEUE if name in methods}
-            self._server.add_registered_method_handlers(service.full_name, own_queues)
-            self._server.add_generic_rpc_handlers(
-                [grpc.method_handlers_generic_handler(service.full_name, methods)]
-            )
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        reflection.enable_server_reflection(
-            [_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server
-        )
+        self._queries, self._readiness, self._metrics, self._access = queries, readiness, metrics, access
+        self._is_stopping = False
 
-    def _bind(self, address: str) -> int:
+    async def _start_gateway(self) -> int | None:
         access = self._access
-        if not access.certificate:
-            return self._server.add_insecure_port(address)
-        credentials = grpc.ssl_server_credentials(
-            [(access.key, access.certificate)], access.client_roots or None, bool(access.client_roots)
+        self._gateway = _Gateway(self._queries, self._metrics, access)
+        return await self._gateway.start(
+            link.Listen(self._address, access.certificate, access.key, access.client_roots)
         )
-        return self._server.add_secure_port(address, credentials)
 
     async def start(self, address: str) -> str:
         """Gives the address, with the port that was bound."""
-        try:
-            port = self._bind(address)
-        except RuntimeError:
-            raise CannotStart(
-                f"cannot listen for gRPC on {address}: is it in use? Choose another with --grpc"
-            ) from None
-        await self._report(serving=False)
-        await self._server.start()
-        return f"{split_address(address)[0]}:{port}"
+        self._address = address
+        if (port := await self._start_gateway()) is None:
+            await self._gateway.end()
+            raise CannotStart("the gateway, which is the process that holds the gRPC port, did not start")
+        self._address = f"{split_address(address)[0]}:{port}"
+        return self._address
 
-    async def _report(self, *, serving: bool) -> None:
-        states = health_pb2.HealthCheckResponse
-        for service in ("", _SERVICE.full_name):
-            await self._health.set(service, states.SERVING if serving else states.NOT_SERVING)
+    async def _pulse(self) -> str:
+        """For as long as the gateway answers. Gives what became of it."""
+        gateway = self._gateway
+        # Counted, and not timed: a daemon that has been frozen must not blame its gateway.
+        while gateway.unanswered_pulses * link.PULSE_SECONDS < limits.SILENT_GATEWAY_SECONDS:
+            if gateway.link.closed.done():
+                return "died"
+            gateway.link.send(link.Pulse(not self._readiness.problems, time.monotonic()))
+            gateway.unanswered_pulses += 1
+            await asyncio.sleep(link.PULSE_SECONDS)
+        return f"gave no answer in {limits.SILENT_GATEWAY_SECONDS} s"
 
-    async def report_health(self) -> None:
-        """Keep the health service in step with the daemon's readiness, until cancelled."""
-        while True:
-            serving = not self._readiness.problems
-            await self._report(serving=serving)
-            while serving != bool(self._readiness.problems):
-                await asyncio.sleep(0.1)
+    async def run(self) -> None:
+        """Keep a gateway on the port, until cancelled or stopped."""
+        while (fate := await self._pulse()) and not self._is_stopping:
+            event(logging.ERROR, "replacing the gateway", fate=fate)
+            self._metrics.gateway_restarts.inc()
+            self._readiness.report("gateway", f"it {fate}, and is being replaced")
+            await self._gateway.end()
+            if await self._start_gateway():
+                self._readiness.clear("gateway")
 
     async def stop(self) -> None:
         """End the streams, and give other calls a moment to finish."""
-        await self._health.enter_graceful_shutdown()
+        self._is_stopping = True
+        self._gateway.link.send(link.Stop())
         self._queries.watch.close()
-        await self._server.stop(_GRACE_SECONDS)
+        await asyncio.wait([self._gateway.link.closed], timeout=_STOP_SECONDS)
+        await self._gateway.end()

@@ -1,7 +1,7 @@
 """Writes an asset's Estimate straight in protobuf's wire format.
 
-Building the message field by field takes longer than filtering the tick. A message is the concatenation of
-its fields, in any order, so a kernel writes the numbers, and the rest is joined on.
+Building the message field by field takes longer than filtering the tick. So a kernel writes the numbers, and
+the rest is joined on.
 """
 
 import functools
@@ -14,8 +14,8 @@ from volkernels.jit import FixedTypes, kernel
 from volstream.engine import health
 from volstream.engine.assets import Asset
 from volstream.v1.estimates_pb2 import Estimate, Status
+from volstream.wire import DOUBLE, VARINT, sized
 
-VARINT, DOUBLE, SIZED = 0, 1, 2  # protobuf's wire types
 _ROOM_FOR_NUMBERS = 256
 """Bytes, which the kernel does not check. A number takes at most 12."""
 
@@ -27,12 +27,6 @@ _LOW, _HIGH = Estimate.VOLATILITY_LOW_FIELD_NUMBER, Estimate.VOLATILITY_HIGH_FIE
 _ANNUALISED, _YEARLY = Estimate.ANNUALISED_VOLATILITY_FIELD_NUMBER, Estimate.YEARLY_VOLATILITY_FIELD_NUMBER
 _LOG_SCORE, _PIT = Estimate.LOG_SCORE_FIELD_NUMBER, Estimate.PIT_FIELD_NUMBER
 _JUMP = Estimate.JUMP_PROBABILITY_FIELD_NUMBER
-
-
-@functools.lru_cache(maxsize=1024)
-def sized(number: int, size: int) -> bytes:
-    """What comes before a field of `size` bytes, which are under 2^14. Its number is under 16."""
-    return bytes([number << 3 | SIZED, *([size] if size < 128 else [size & 127 | 128, size >> 7])])
 
 
 @kernel
