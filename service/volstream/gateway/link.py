@@ -136,7 +136,7 @@ _encode, _decode = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Fra
 
 
 class Link(asyncio.Protocol):
-    """One end. `receive` is given each frame as it comes, and `closed` is done when the other end has gone."""
+    """One end. `receive` is given each frame as it comes, and `closed` is done when the link has ended."""
 
     def __init__(self, receive: Callable[[Frame], None]) -> None:
         self._receive, self._unread = receive, bytearray()

@@ -15,6 +15,7 @@ from volstream.errors import Unavailable
 from volstream.metrics.logs import event
 from volstream.metrics.registry import Metrics
 from volstream.refit.attempt import Attempt
+from volstream.refit.crowding import resting_afterwards
 from volstream.refit.queue import Reason, RefitQueue, Waiting
 from volstream.refit.schedule import Schedule
 from volstream.settings import Settings
@@ -112,7 +113,7 @@ class Refitter:
                 self._wanted.clear()
                 await self._wanted.wait()
             try:
-                async with self._pool.worker() as worker:
+                async with resting_afterwards(), self._pool.worker() as worker:
                     await worker.start()
                     if self._queue:
                         await self._refit(worker, *self._queue.pop())
@@ -166,7 +167,8 @@ class Refitter:
 
     async def _adopt_regularly(self) -> None:
         while True:
-            await asyncio.sleep(_ADOPTION_SECONDS)
+            async with resting_afterwards():
+                await asyncio.sleep(_ADOPTION_SECONDS)
             for shard in [shard for shard in self._put_off if shard.lost or not shard.catching_up]:
                 for key, place in self._put_off.pop(shard).items():
                     self._enqueue(key, place)
