@@ -17,7 +17,7 @@ from volstream.feeds import times
 
 _REASONS = {"asset": "bad_asset", "time": "bad_time", "return": "bad_value", "realised_variance": "bad_value"}
 _REASONS |= dict.fromkeys(("price", "bid", "ask"), "bad_price")
-_INFINITY, _LARGEST_RETURN = math.inf, float(limits.LARGEST_RETURN)
+_INFINITY, _LARGEST_RETURN = math.inf, limits.LARGEST_RETURN
 
 
 class Fields(Struct, gc=False):

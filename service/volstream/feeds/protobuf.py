@@ -3,17 +3,20 @@
 import math
 from typing import Any
 
+from volstream import limits
 from volstream.engine.inputs import Refusal, Tick
 from volstream.feeds import fields
 from volstream.v1 import ticks_pb2
+
+_LARGEST_RETURN = limits.LARGEST_RETURN
 
 
 def to_tick(message: ticks_pb2.Tick, asset: str, arrival: int, source: Any = None) -> Tick:
     """`arrival` is in nanoseconds, and `source` the record that held the message. Raises a Refusal."""
     # A field that is not 0 is present, and reading it is quicker than asking.
     time = message.time_unix_nanos or (0 if message.HasField("time_unix_nanos") else None)
-    if value := message.log_return:
-        tick = fields.checked_tick(asset, time, value, False, arrival, source)
+    if (value := message.log_return) and -_LARGEST_RETURN <= value <= _LARGEST_RETURN:
+        tick = Tick(asset, time, value, False, arrival, source)
     elif kind := message.WhichOneof("value"):
         tick = fields.checked_tick(asset, time, getattr(message, kind), kind == "price", arrival, source)
     else:

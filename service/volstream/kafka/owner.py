@@ -117,7 +117,7 @@ class Owner:
             start = None if stored else await self._first_position(first)
             await shard.restore(stored, end)
             if start is not None:
-                await shard.jump(start)
+                await shard.jump(start, backlog_end=end)
             # Loading again saves nothing, so it must not hide that snapshots fail.
             shard.saved_at = self._saved_at or shard.saved_at
             self._shard = shard

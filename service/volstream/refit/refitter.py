@@ -115,23 +115,28 @@ class Refitter:
             try:
                 async with resting_afterwards(), self._pool.worker() as worker:
                     await worker.start()
-                    if self._queue:
-                        await self._refit(worker, *self._queue.pop())
+                    if turn := self._next_turn():
+                        await self._refit(worker, *turn)
             except (WorkerLost, OSError) as error:
                 event(logging.ERROR, "a worker cannot start", error=str(error))
                 await asyncio.sleep(_RETRY_SECONDS)
 
-    async def _refit(self, worker: Worker, key: AssetKey, place: Waiting) -> None:
-        shard = self._shards.get(key[0])
-        asset = shard.engine.assets.get(key[1]) if shard else None
-        if shard is None or asset is None or shard.lost:
-            return
-        if shard.catching_up:
+    def _next_turn(self) -> tuple[Shard, Asset, Waiting] | None:
+        """The first in the queue that can be fitted now."""
+        while self._queue:
+            key, place = self._queue.pop()
+            shard = self._shards.get(key[0])
+            if shard is None or shard.lost or (asset := shard.engine.assets.get(key[1])) is None:
+                continue
+            if not shard.catching_up:
+                return shard, asset, place
             self._put_off[shard].setdefault(key, place)
-            return
+        return None
+
+    async def _refit(self, worker: Worker, shard: Shard, asset: Asset, place: Waiting) -> None:
         attempt, started = Attempt.of(asset, place.reason), time.perf_counter()
         self._metrics.refit_wait_seconds.observe(time.monotonic() - place.since)
-        self._under_way.add(key)
+        self._under_way.add((shard.partition, asset.name))
         try:
             reply = await worker.run(attempt.job)
         except (WorkerLost, OSError) as error:

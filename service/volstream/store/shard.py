@@ -240,11 +240,11 @@ class Shard:
             self._observer.changed(self, self.engine.follow_settings(asset))
             await asyncio.sleep(0)
 
-    async def jump(self, position: int, mark: Mark | None = None) -> None:
-        """Go on from another place, because the input from here on is gone. The assets stay."""
+    async def jump(self, position: int, mark: Mark | None = None, backlog_end: int = 0) -> None:
+        """Go on from another place in the input. The assets stay."""
         async with self._ingesting:
             self._replay(2**63)
-            self.position, self.last_record, self._backlog_end = position, mark, 0
+            self.position, self.last_record, self._backlog_end = position, mark, backlog_end
             self._replay_until = 0 if self.replaying else None
         await self.ingest([], position)
         await self.checkpoint(force=True)
