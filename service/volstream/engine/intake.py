@@ -72,11 +72,12 @@ class Intake:
 
     def take(self, asset: Asset, tick: Tick, may_change: bool = False) -> None:
         """Raises a Refusal if the tick cannot count. With `may_change`, one with its time can replace it."""
-        time, last, rule = tick.time, asset.last_time, asset.rule
-        if rule.differences and tick.is_price:
-            _in_price_units(tick)
-        elif tick.is_price and tick.value <= 0:
-            raise bad_price(tick)
+        time, last = tick.time, asset.last_time
+        if tick.is_price:
+            if asset.rule.differences:
+                _in_price_units(tick)
+            elif tick.value <= 0:
+                raise bad_price(tick)
         if time is None or last is None or time > last:
             if asset.parked is not None:
                 self._decide_on_parked(asset, asset.parked, tick)

@@ -21,7 +21,7 @@ _READ_COMMITTED = 1
 _EARLIEST, _LATEST = -2, -1
 _LONG_POLL_MS, _SHORT_POLL_MS = 500, 20
 _PARTITION_BYTES, _FETCH_BYTES = 2**20, 16 * 2**20
-_RECORDS_PER_READ, _BYTES_PER_READ = 1000, 8 * 2**20  # parsing them holds the event loop
+_RECORDS_PER_READ, _BYTES_PER_READ = 3000, 8 * 2**20  # parsing them holds the event loop
 _GAP_SECONDS = 2.0
 """Between two answers for a partition. In a longer gap, its topic could be replaced unseen."""
 _RETRY_SECONDS = 0.1

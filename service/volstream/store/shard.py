@@ -54,7 +54,7 @@ from volstream.timeslices import Pacer, give_way, has_callers
 
 _SLICE_BYTES = 6 * 1024
 """Input applied between two turns of the event loop: a millisecond or two of work."""
-_SLICES_WITHOUT_CALLERS, _SLICES_WHEN_BEHIND = 16, 4
+_SLICES_WITHOUT_CALLERS, _SLICES_WHEN_BEHIND = 80, 4
 """Taken as one, which costs less."""
 _BEHIND_BYTES = 8 * _SLICE_BYTES
 
