@@ -44,6 +44,10 @@ class Arrivals:
         else:
             self._packed.append(_pack(slot, time, own_time, log_return, *astuple(tick.bar)))
 
+    def add_return(self, slot: int, time: int, log_return: float) -> None:
+        """Of a tick that has its own time, and nothing else."""
+        self._packed.append(_pack_without_bar(slot, time, time, log_return))
+
     def rows(self) -> Records:
         """One ARRIVAL for each tick."""
         return np.frombuffer(bytearray().join(self._packed), ARRIVAL)

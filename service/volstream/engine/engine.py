@@ -24,6 +24,7 @@ from volstream.engine.inputs import (
     Fit,
     Refusal,
     Reset,
+    Returns,
     ServeBars,
     SetParameters,
     Tick,
@@ -88,7 +89,7 @@ class Engine:
         With `factors`, each asset's return is scored as if its forecast had been that many times as wide.
         """
         intake, assets, sampled = Intake(self.assets, now, factors), self.assets, set[str]()
-        for tick in ticks:
+        for tick in intake.take_ordinary(ticks) if type(ticks) is Returns else ticks:
             try:
                 if tick.refused:
                     raise Refusal(tick.refused, "")

@@ -1,5 +1,6 @@
 """What the engine is given: ticks, and commands that change an asset between two ticks."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from msgspec import Struct, field
@@ -46,6 +47,29 @@ class Tick(Struct, array_like=True, gc=False):
     """If set, this is no tick, but the reason why the decoder refused one of the asset's."""
     is_struck: bool = False
     """Whether an operator has struck it. It keeps its value, by which a second copy is known."""
+
+
+class Returns(Struct):
+    """Consecutive ticks as columns, where each has a time and a finite return, and nothing else.
+
+    Most of them reach the filter without ever being a `Tick`, which would cost as much as filtering them.
+    """
+
+    assets: list[str]
+    times: list[int]
+    values: list[float]
+    origin: Callable[[int], tuple[int, Any]]
+    """Gives the `arrival` and the `source` of the tick at a place."""
+
+    def __len__(self) -> int:
+        return len(self.assets)
+
+    def __iter__(self) -> Iterator[Tick]:
+        return map(self.tick, range(len(self)))
+
+    def tick(self, place: int) -> Tick:
+        """The one at this place, whole."""
+        return Tick(self.assets[place], self.times[place], self.values[place], False, *self.origin(place))
 
 
 class Refusal(Exception):

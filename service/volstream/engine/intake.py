@@ -11,8 +11,9 @@ Most ticks simply follow their asset's last. A few may have to be taken back, so
 The result never depends on where one batch ends and the next begins.
 """
 
+import itertools
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -24,7 +25,7 @@ from volstream.engine.arrivals import Arrivals
 from volstream.engine.assets import Asset
 from volstream.engine.corrections import LastTick, Position
 from volstream.engine.group import Group
-from volstream.engine.inputs import Bar, Refusal, Tick
+from volstream.engine.inputs import Bar, Refusal, Returns, Tick
 from volstream.engine.outcome import Outcome
 
 _FAR_FUTURE = limits.LEAP_INTO_FUTURE_DAYS * 86_400 * 10**9
@@ -44,6 +45,11 @@ class _Held(NamedTuple):
 def _bare(tick: Tick) -> Tick:
     """Without what only its arrival needed."""
     return replace(tick, asset="", source=None, extremes=None)
+
+
+def _next_usual_gap(usual: int, gap: int) -> int:
+    """It rises at once, and falls by an eighth a tick."""
+    return gap if gap >= usual else usual - (usual >> 3)
 
 
 def _says_the_same(tick: Tick, other: Tick) -> bool:
@@ -87,6 +93,25 @@ class Intake:
         if asset.refusals or asset.negative_price_shown:
             self.note_acceptance(asset)
 
+    def take_ordinary(self, returns: Returns) -> Iterator[Tick]:
+        """Do as `take` would with each tick that simply follows its asset's last, and yield the others."""
+        find, arrivals, held = self._assets.get, self._arrivals, self._held
+        for place, name, time, value in zip(itertools.count(), returns.assets, returns.times, returns.values):
+            if (
+                (asset := find(name)) is None
+                or asset.last_time is None
+                or (gap := time - asset.last_time) <= 0
+                or (gap > SHORTEST_LEAP and gap > _LEAP_GAPS * asset.usual_gap)
+                or (asset.parked or asset.kept or asset.refusals or asset.negative_price_shown)
+                or (held and asset in held)
+            ):
+                yield returns.tick(place)
+                continue
+            if gap != asset.usual_gap:
+                asset.usual_gap = _next_usual_gap(asset.usual_gap, gap)
+            asset.last_time, asset.last_tick, asset.last_price = time, None, None
+            arrivals[asset.group].add_return(asset.slot, time, value)
+
     def note_acceptance(self, asset: Asset) -> None:
         """A tick has counted, which speaks for the feed."""
         asset.refusals = max(asset.refusals - 1, 0)
@@ -118,8 +143,8 @@ class Intake:
                 if gap > _FAR_FUTURE and time - tick.arrival > _FAR_FUTURE:
                     raise Refusal("future", f"the time is over {limits.LEAP_INTO_FUTURE_DAYS} days ahead")
                 is_leap, usual = True, 2 * usual or gap
-            else:
-                usual = gap if gap >= usual else usual - (usual >> 3)
+            elif gap != usual:
+                usual = _next_usual_gap(usual, gap)
         if self._held or self._edited_from:
             self._release(asset)
         if is_leap or may_change or asset.kept is not None:

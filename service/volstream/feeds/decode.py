@@ -89,7 +89,8 @@ def reject_tick(tick: Tick, refusal: Refusal) -> Rejection:
     return reject(tick.source, refusal, json.dumps(shown).encode())
 
 
-def _arrival(record: Record) -> int:
+def arrival_of(record: Record) -> int:
+    """Its timestamp in nanoseconds, or 0 if it has none that fits."""
     milliseconds = record.timestamp or 0
     return milliseconds * 10**6 if 0 < milliseconds < _LATEST_MILLISECONDS else 0
 
@@ -131,7 +132,7 @@ class _Decoding:
     def _add_batch(self, record: Record, encoded: bytes) -> bool:
         """Says whether it was a TickBatch."""
         try:
-            batch, arrival = TickBatch.FromString(encoded), _arrival(record)
+            batch, arrival = TickBatch.FromString(encoded), arrival_of(record)
         except DecodeError:
             return False
         for message in batch.ticks:
@@ -182,7 +183,7 @@ class _Decoding:
         else:
             given = fields.from_mapping(item)
             asset = given.asset or _keyed_asset(record)
-            self.ticks.append(fields.to_tick(given, asset, _arrival(record), record))
+            self.ticks.append(fields.to_tick(given, asset, arrival_of(record), record))
         return []
 
     def _add_rows(self, record: Record, layout: Layout, rows: list[Row]) -> list[Refusal]:
@@ -194,7 +195,7 @@ class _Decoding:
             try:
                 given = layout.fields_of(row)
                 asset = given.asset or _keyed_asset(record)
-                self.ticks.append(layout.to_tick(given, asset, _arrival(record), record))
+                self.ticks.append(layout.to_tick(given, asset, arrival_of(record), record))
             except Unfinished:
                 self._passed.append(PassedOver(record.offset, "unfinished", "the bar is still open"))
             except Refusal as refusal:
@@ -253,7 +254,7 @@ def decode(
     for record in records:
         value = record.value or b""
         if record.timestamp != stamp:
-            stamp, arrival = record.timestamp, _arrival(record)
+            stamp, arrival = record.timestamp, arrival_of(record)
         # A usual record takes a shortcut. At anything unusual it starts again, on the way that explains.
         for parse, to_tick in shortcuts if len(value) <= largest else ():
             try:

@@ -22,9 +22,11 @@ def _in_range(nanos: int) -> int:
 
 def from_epoch(number: int | float | Decimal) -> int:
     """The unit follows from the size: each of the four covers the years 1973 to 2261."""
-    if type(number) is int:  # seconds and nanoseconds are the commonest
+    if type(number) is int:  # the commonest, with no call
         if 0 <= number < 9 * 10**9:
             return number * 10**9
+        if 10**11 <= number < 9 * 10**12:
+            return number * 10**6
         if 10**17 <= number < 2**63:
             return number
     if isinstance(number, float):

@@ -36,8 +36,9 @@ from msgspec import Struct
 from volstream import limits
 from volstream.engine import snapshot
 from volstream.engine.engine import Engine, Outcome, compile_kernels
-from volstream.engine.inputs import Command, Tick
+from volstream.engine.inputs import Command, Returns, Tick
 from volstream.errors import Unavailable
+from volstream.feeds.columns import as_returns
 from volstream.feeds.decode import PassedOver, Record, Rejection, decode, reject_tick
 from volstream.feeds.feed import Feed
 from volstream.store.records import (
@@ -71,7 +72,7 @@ class Batch:
     """What some input records did."""
 
     records: Sequence[Record]
-    ticks: list[Tick]
+    ticks: list[Tick] | Returns
     outcome: Outcome
     rejections: list[Rejection]
     seconds: float
@@ -210,7 +211,10 @@ class Shard:
     def _apply(self, records: Sequence[Record]) -> Batch:
         started = time.perf_counter()
         passed: list[PassedOver] = []
-        ticks, rejections = decode(records, self.feed, passed, marks_refusals=True)
+        ticks: list[Tick] | Returns | None = as_returns(records, self.feed)
+        rejections: list[Rejection] = []
+        if ticks is None:
+            ticks, rejections = decode(records, self.feed, passed, marks_refusals=True)
         outcome = self.engine.apply(ticks, time.time())
         if rejections:
             ticks = [tick for tick in ticks if not tick.refused]
