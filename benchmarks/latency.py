@@ -93,14 +93,15 @@ def in_process(echo):
         )
         stream.get("A")
 
-    medians = []
-    for work in (tick_and_query, lambda _: echo()):
-        times = [time.perf_counter()]
-        for k in range(len(returns)):
-            work(k)
-            times.append(time.perf_counter())
-        medians.append(1e6 * np.median(np.diff(times)))
-    ours, bare = medians
+    # In turns of a hundred, so that both meet the same state of the machine.
+    spans = [], []
+    for first in range(0, len(returns), 100):
+        for work, seconds in zip((tick_and_query, lambda _: echo()), spans, strict=True):
+            for k in range(first, first + 100):
+                started = time.perf_counter()
+                work(k)
+                seconds.append(time.perf_counter() - started)
+    ours, bare = 1e6 * np.median(spans, axis=1)
     print(f"Stream: a tick and a query take {ours:.0f} µs, {ours / bare:.3f} of an echo's {bare:.0f} µs")
 
 

@@ -4,6 +4,7 @@ from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from volkernels.arrays import Floats, Ints, Records, Singles, with_rows
 from volkernels.filters import feed, hidden, marginal, outliers
@@ -84,22 +85,26 @@ class FilterBank:
         """Apply each `feed.TICK` to its row, in order. Gives one ESTIMATE for each."""
         estimates = np.zeros(len(slots), ESTIMATE)
         slots, ticks = np.ascontiguousarray(slots, np.int64), np.ascontiguousarray(ticks, feed.TICK)
+        if self._helper is None or len(slots) < _WORTH_SHARING:
+            self._advance.call(self.model.equations, self.rows, slots, ticks, rules, estimates, self._work)
+        else:
+            self._share(self._helper, slots, ticks, rules, estimates)
+        return estimates
 
-        def apply(chosen: Ints, work: Singles) -> None:
+    def _share(
+        self, helper: Executor, slots: Ints, ticks: Records, rules: outliers.OutlierRules, estimates: Records
+    ) -> None:
+        def apply(is_chosen: NDArray[np.bool_], work: Singles) -> None:
+            chosen = np.where(is_chosen, slots, SKIPPED)
             self._advance.call(self.model.equations, self.rows, chosen, ticks, rules, estimates, work)
 
-        if self._helper is None or len(slots) < _WORTH_SHARING:
-            apply(slots, self._work)
-            return estimates
         is_upper = slots > slots.mean()
-        lower, upper = np.where(is_upper, SKIPPED, slots), np.where(is_upper, slots, SKIPPED)
-        helping = self._helper.submit(apply, upper, self._helpers_work)
-        apply(lower, self._work)
+        helping = helper.submit(apply, is_upper, self._helpers_work)
+        apply(~is_upper, self._work)
         if helping.cancel():  # the helper has found no free core
-            apply(upper, self._work)
+            apply(is_upper, self._work)
         else:
             helping.result()
-        return estimates
 
     def particles(self, slot: int) -> Particles:
         state, size = self.states[slot], int(self.states[slot]["size"])

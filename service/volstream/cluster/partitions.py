@@ -83,11 +83,11 @@ class Partitions:
 
     def copies(self, name: str) -> list[tuple[Shard, Asset]]:
         """The asset in each served partition that has it."""
-        return [
-            (shard, asset)
-            for shard in self._served.values()
-            if (asset := shard.engine.assets.get(name)) is not None
-        ]
+        found = []
+        for shard in self._served.values():
+            if name in shard.engine.assets:
+                found.append((shard, shard.engine.assets[name]))
+        return found
 
     def names(self) -> set[str]:
         """The names of all the assets that are served here."""

@@ -88,7 +88,7 @@ class Engine:
 
         With `factors`, each asset's return is scored as if its forecast had been that many times as wide.
         """
-        intake, assets, sampled = Intake(self.assets, now, factors), self.assets, set[str]()
+        intake, assets, unsaved = Intake(self.assets, now, factors), self.assets, self.unsaved
         for tick in intake.take_ordinary(ticks) if type(ticks) is Returns else ticks:
             try:
                 if tick.refused:
@@ -96,13 +96,13 @@ class Engine:
                 asset = assets.get(tick.asset) or self._discover(tick, intake.outcome)
                 if tick.is_price and asset.rule.bar:
                     self.sampling.take(asset, tick, intake, now)
-                    sampled.add(tick.asset)
+                    unsaved.add(tick.asset)
                 else:
                     intake.take(asset, tick)
             except Refusal as refusal:
                 intake.refuse(tick, refusal)
         outcome = intake.finish()
-        self.unsaved.update(outcome.changed, outcome.unsaved, sampled)
+        unsaved.update(outcome.changed, outcome.unsaved)
         return outcome
 
     def overdue_bars(self, now: float) -> list[Command]:

@@ -1,7 +1,7 @@
 """The numbers of all assets with the same model and timetable, as rows of a few arrays."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
 import numpy as np
@@ -50,6 +50,8 @@ class Group:
         self._feed_rules = feed.FeedRules(settings.zero_run, settings.daily_pattern)
         self._coefficients: Records = np.zeros((1, len(model.regressors.terms)))
         self._free: list[int] = []
+        self._ticks: Records = np.empty(0, feed.TICK)
+        """Of the latest batch, and used again for the next of that length."""
         self._prepare, self._post = FixedTypes(feed.prepare), FixedTypes(latest.post)
 
     def add(self, name: str, key: int) -> int:
@@ -125,10 +127,15 @@ class Group:
 
     def advance(
         self, arrivals: Arrivals, now: float, writes_history: bool, factors: Mapping[str, float] | None
-    ) -> tuple[Records, Records, Ints]:
-        """Apply a batch. Gives its rows, an estimate for each, and the slots that it touched."""
+    ) -> tuple[Records, Records, Ints, Sequence[int]]:
+        """Apply a batch.
+
+        Gives its rows, an estimate for each, the slots that it touched, and the places of any verdicts.
+        """
         rows = arrivals.rows()
-        slots, ticks = rows["slot"].copy(), np.empty(len(rows), feed.TICK)
+        if len(rows) != len(self._ticks):
+            self._ticks = np.empty(len(rows), feed.TICK)
+        slots, ticks = rows["slot"].copy(), self._ticks
         self._prepare.call(self.feeds, self.clocks, self.timetable, rows, self._feed_rules, ticks)
         carried = self._regress(arrivals, rows, ticks) if self.model.regressors.terms else None
         if factors is None:
@@ -138,12 +145,13 @@ class Group:
             estimates = self.bank.advance(slots, ticks, self.outlier_rules)
             estimates["log_score"] -= np.log(widths)
         if writes_history:
-            self.history.append(slots, self.history.points(self.model, rows, ticks, estimates, carried))
+            self.history.record(self.model, slots, rows, ticks, estimates, carried)
         touched = np.empty(len(rows), np.int64)
-        found = self._post.call(
+        found, has_verdicts = self._post.call(
             self.latest, self.bank.states, self.feeds, self.clocks, rows, ticks, estimates, now, touched
         )
-        return rows, estimates, touched[:found]
+        judged = estimates["verdict"].nonzero()[0].tolist() if has_verdicts else ()
+        return rows, estimates, touched[:found], judged
 
     def _regress(self, arrivals: Arrivals, rows: Records, ticks: Records) -> Floats:
         """Note the regressors' effects in the ticks. Gives what each brings for the next one's regressors."""

@@ -110,6 +110,9 @@ class History:
         # NumPy copies plain words many times faster than rows with fields.
         self._rings = np.zeros((0, CHUNK_TICKS, dtype.itemsize // 4), np.uint32)
         self._ends = np.zeros(0, np.int64)
+        self._new = np.empty(0, dtype)
+        """The latest batch's points. Making the array costs more than filling it with a few."""
+        self._new_words = self._words(self._new)
         self._fill, self._append = FixedTypes(_fill), FixedTypes(_append)
 
     def _words(self, rows: Records) -> Records:
@@ -130,25 +133,36 @@ class History:
         """Forget a slot's ticks."""
         self.chunks[slot], self._ends[slot] = {}, 0
 
-    def points(
-        self, model: Model, arrivals: Records, ticks: Records, estimates: Records, carried: Floats | None
-    ) -> Records:
-        """A point for each tick of a batch.
+    def record(
+        self,
+        model: Model,
+        slots: Ints,
+        arrivals: Records,
+        ticks: Records,
+        estimates: Records,
+        carried: Floats | None,
+    ) -> None:
+        """Add a point for each tick of a batch.
 
         `carried` has a column for each of the model's carried regressors.
         """
-        rows = np.empty(len(arrivals), self.dtype)
-        self._fill.call(arrivals, ticks, estimates, rows)
+        if len(self._new) != len(slots):
+            self._new = np.empty(len(slots), self.dtype)
+            self._new_words = self._words(self._new)
+        self._fill.call(arrivals, ticks, estimates, self._new)
         if model.has_jumps:
-            rows["jump_probability"] = estimates["jump_probability"]
+            self._new["jump_probability"] = estimates["jump_probability"]
         if carried is not None:
             for index, column in enumerate(model.regressors.carried):
-                rows[carried_field(column)] = carried[:, index]
-        return rows
+                self._new[carried_field(column)] = carried[:, index]
+        self._append_words(slots, self._new_words)
 
     def append(self, slots: Ints, rows: Records) -> None:
         """Add each row to its slot's history. Both arrays are contiguous."""
-        words, k = self._words(rows), -1
+        self._append_words(slots, self._words(rows))
+
+    def _append_words(self, slots: Ints, words: Records) -> None:
+        k = -1
         while (k := self._append.call(self._rings, self._ends, slots, words, k + 1)) >= 0:
             slot = slots.item(k)
             chunks, end = self.chunks[slot], self._ends.item(slot)

@@ -301,11 +301,13 @@ class Intake:
     def _advance_all(self) -> None:
         outcome = self.outcome
         for group, arrivals in self._arrivals.items():
-            rows, estimates, touched = group.advance(arrivals, self._now, self._writes_history, self._factors)
+            rows, estimates, touched, judged = group.advance(
+                arrivals, self._now, self._writes_history, self._factors
+            )
             outcome.estimates.append(estimates)
             outcome.changed += group.named(touched)
             outcome.touched.append((group, touched))
-            for k in estimates["verdict"].nonzero()[0].tolist():
+            for k in judged:
                 asset = self._assets[group.names[rows["slot"][k]]]
                 suspect = asset.note_verdict(estimates[k], rows["time"].item(k), rows["return"].item(k))
                 outcome.suspects.append((asset, suspect))

@@ -56,16 +56,17 @@ def post(
     estimates: Records,
     now: float,
     touched: Ints,
-) -> int:
+) -> tuple[int, bool]:
     """Note a batch that the filters have taken.
 
-    Gives the number of its assets; `touched` gets their slots.
+    Gives the number of its assets, and whether any tick got a verdict. `touched` gets the assets' slots.
     """
-    found = 0
+    found, has_verdicts = 0, False
     for k in range(len(arrivals)):
         slot, estimate, tick = arrivals[k].slot, estimates[k], ticks[k]
         row, state = rows[slot], states[slot]
         row.sequence += 1
+        has_verdicts |= estimate.verdict != 0
         improbable = min(estimate.pit, 1 - estimate.pit) < _WORRYING_TAIL
         if improbable or 0 < estimate.ess < health.SMALLEST_ESS or estimate.verdict == outliers.NEW_LEVEL:
             row.surprised_at = state.scored
@@ -80,7 +81,7 @@ def post(
             row["flags"] = health.assess(state, feeds[slot], row)
             touched[found] = slot
             found += 1
-    return found
+    return found, has_verdicts
 
 
 @kernel

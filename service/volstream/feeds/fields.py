@@ -83,7 +83,7 @@ def nanoseconds(time: int | float | str | None) -> int | None:
 
 def has_value(given: Fields) -> bool:
     """Whether any key for a return or a price is there, if only with a null."""
-    return any(value is not UNSET for value in (given.log_return, given.price, given.bid, given.ask))
+    return not (given.log_return is given.price is given.bid is given.ask is UNSET)
 
 
 def chosen_value(given: Fields) -> tuple[float, bool]:
@@ -145,7 +145,7 @@ def add_extras(
 
 def to_tick(given: Fields, asset: str, arrival: int, source: Any = None) -> Tick:
     """`arrival` is in nanoseconds, and `source` the record that held the fields. Raises a Refusal."""
-    # The usual cases come first, and call nothing: milliseconds, a return within bounds, a trade's price.
+    # The usual cases come first, and call nothing: a trade's milliseconds, a return within bounds, a price.
     stamp, log_return, price = given.time, given.log_return, given.price
     time = stamp * 10**6 if type(stamp) is int and 10**11 <= stamp < 9 * 10**12 else nanoseconds(stamp)
     if type(log_return) is float and -_LARGEST_RETURN <= log_return <= _LARGEST_RETURN:

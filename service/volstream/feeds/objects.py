@@ -20,10 +20,16 @@ def _kind(given: TickLike) -> Kind:
     return "record" if isinstance(given, bytes | str | list) else "mapping"
 
 
-def runs(items: Iterable[TickLike], most: int) -> Iterator[tuple[Kind, list[Any]]]:
+def runs(items: Iterable[TickLike], most: int) -> Iterable[tuple[Kind, list[Any]]]:
     """The items in order, in lists of one kind and of at most this length."""
+    if type(items) is list and len(items) == 1:  # as a trading system sends them
+        return [(_kind(items[0]), items)]
     if isinstance(items, bytes | str | Mapping):
         raise ValueError("publish takes a list of ticks or records, even for one")
+    return _runs(items, most)
+
+
+def _runs(items: Iterable[TickLike], most: int) -> Iterator[tuple[Kind, list[Any]]]:
     for kind, run in itertools.groupby(items, _kind):
         while part := list(itertools.islice(run, most)):
             yield kind, part
@@ -62,10 +68,10 @@ def to_ticks(items: Iterable[TickLike], arrival: int) -> tuple[list[Tick], list[
     for given in items:
         found = given if isinstance(given, ticks_pb2.Tick) else _fields_of(given)
         try:
-            if isinstance(found, ticks_pb2.Tick):
-                ticks.append(protobuf.to_tick(found, found.asset, arrival))
-            else:
+            if isinstance(found, fields.Fields):
                 ticks.append(fields.to_tick(found, found.asset or "", arrival))
+            else:
+                ticks.append(protobuf.to_tick(found, found.asset, arrival))
         except Refusal as refusal:
             ticks.append(refusal.as_tick(found.asset or ""))
             refusals.append(refusal)

@@ -24,6 +24,7 @@ from volstream.queries.local import LocalAnswers
 from volstream.queries.peers import PeerForecasts
 from volstream.settings import Basket
 from volstream.store.shard import Batch, Shard
+from volstream.v1.service_pb2 import PublishResponse
 
 Result = TypeVar("Result")
 _SWEEP_SECONDS, _BAR_SECONDS = 2.0, 0.25
@@ -124,15 +125,16 @@ class Host:
         if self.local.peers.baskets:
             run_inline(self.queries.consult_peers())
 
-    def apply(self, ticks: list[Tick], now: float) -> tuple[Outcome, int, list[str]]:
-        """Apply ticks, and announce them. Refits are left for `refits.consider`.
-
-        It also gives how many were accepted, and the reason for each that the engine refused.
-        """
-        outcome = self.engine.apply(ticks, now)
-        self._announce(outcome)
-        accepted = len([tick for tick in ticks if not tick.refused]) - len(outcome.refused)
-        return outcome, accepted, [refusal.reason for _, refusal in outcome.refused + outcome.set_aside]
+    def apply(self, ticks: list[Tick], now: float, receipt: PublishResponse) -> Outcome:
+        """Apply ticks, announce them, and count them in `receipt`. Refits are left for `refits.consider`."""
+        outcome, accepted = self.engine.apply(ticks, now), 0
+        self._changes.announce(outcome.changed)
+        for tick in ticks:
+            accepted += not tick.refused
+        receipt.accepted += accepted - len(outcome.refused)
+        for _, refusal in outcome.refused + outcome.set_aside:
+            receipt.rejected[refusal.reason] += 1
+        return outcome
 
     async def publish(self, batch: bytes) -> tuple[int, dict[str, int], int]:
         """Apply an encoded TickBatch. Gives the ticks accepted, rejected by reason, and passed over."""
@@ -140,9 +142,9 @@ class Host:
         passed: list[PassedOver] = []
         record = LogRecord(0, int(now * 1000), batch)
         ticks, rejections = decode([record], self.feed, passed, marks_refusals=True)
-        outcome, accepted, reasons = self.apply(ticks, now)
-        self.refits.consider(outcome)
-        return accepted, Counter([rejection.reason for rejection in rejections] + reasons), len(passed)
+        receipt = PublishResponse(rejected=Counter(rejection.reason for rejection in rejections))
+        self.refits.consider(self.apply(ticks, now, receipt))
+        return receipt.accepted, dict(receipt.rejected), len(passed)
 
     async def save_basket(self, name: str, basket: Basket | None) -> None:
         """None deletes."""

@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,9 @@ from volstream.client import requests
 from volstream.client.methods import Methods
 from volstream.embedded.directory import DataDirectory
 from volstream.engine.engine import Engine, Outcome
-from volstream.engine.inputs import Tick
+from volstream.engine.inputs import Refusal, Tick
 from volstream.errors import CannotStart, Failure, Unavailable
-from volstream.feeds.decode import Loose, PassedOver, decode
+from volstream.feeds.decode import Loose, PassedOver, Rejection, decode
 from volstream.feeds.objects import Kind, TickLike, runs, to_record, to_ticks
 from volstream.inprocess.host import Host, Unobserved, run_inline, run_on_own_loop
 from volstream.queries.watch import BASKET_SECONDS, HEARTBEAT_SECONDS, Subscription
@@ -122,9 +122,9 @@ class Stream(Methods):
     def _to_ticks(self, kind: Kind, items: list[Any], now: float, receipt: pb.PublishResponse) -> list[Tick]:
         """Whatever is no tick is counted in the receipt."""
         feed, milliseconds = self._host.feed, int(now * 1000)
+        faults: Sequence[Refusal | Rejection]
         if kind == "message" or (kind == "mapping" and not feed.layouts):
-            ticks, refusals = to_ticks(items, milliseconds * 10**6)
-            reasons = [refusal.reason for refusal in refusals]
+            ticks, faults = to_ticks(items, milliseconds * 10**6)
         else:
             values, passed = list(map(to_record, items)), list[PassedOver]()
             try:
@@ -132,11 +132,10 @@ class Stream(Methods):
             except (Failure, ValueError) as error:
                 raise StreamError("Publish", error) from None
             records = [Loose(0, value, milliseconds) for value in values]
-            ticks, rejections = decode(records, feed, passed, marks_refusals=True)
-            reasons = [rejection.reason for rejection in rejections]
+            ticks, faults = decode(records, feed, passed, marks_refusals=True)
             receipt.passed_over += len(passed)
-        for reason in reasons:
-            receipt.rejected[reason] += 1
+        for fault in faults:
+            receipt.rejected[fault.reason] += 1
         return ticks
 
     def publish(self, ticks: Iterable[TickLike]) -> pb.PublishResponse:
@@ -145,12 +144,9 @@ class Stream(Methods):
         for kind, part in runs(ticks, requests.TICKS_PER_CALL):
             with self._lock:
                 now = self._begin("Publish")
-                checked = self._to_ticks(kind, part, now, receipt)
-                outcome, accepted, reasons = self._host.apply(checked, now)
-                whole.touched += outcome.touched
-                receipt.accepted += accepted
-                for reason in reasons:
-                    receipt.rejected[reason] += 1
+                whole.touched += self._host.apply(
+                    self._to_ticks(kind, part, now, receipt), now, receipt
+                ).touched
                 self._wake_watchers()
         with self._lock:  # only now, so that a backlog is fitted once and whole
             self._host.refits.consider(whole)
@@ -162,8 +158,8 @@ class Stream(Methods):
         with self._lock:
             self._begin("GetVolatility")
             self._host.consult_peers()
-            copies = self._host.local.copies(asset)
-        return copies[0] if copies else super().get(asset)
+            encoded = self._host.local.encoded(asset)
+        return Estimate.FromString(encoded) if encoded else super().get(asset)
 
     def watch(
         self,
