@@ -82,10 +82,7 @@ def beside_echo(daemon, echo):
 
 def in_process(echo):
     """Back to back, which favours the echo: on a schedule it takes longer."""
-    stream, returns = (
-        volstream.Stream(refit=False),
-        (0.01 * np.random.default_rng(0).standard_normal(5000)).tolist(),
-    )
+    stream, returns = volstream.Stream(), (0.01 * np.random.default_rng(0).standard_normal(10_000)).tolist()
 
     def tick_and_query(k):
         stream.publish(

@@ -67,13 +67,15 @@ class Schedule:
     def __init__(self, settings: Settings) -> None:
         self._enabled, self._every = settings.refit, settings.refit_every
         self._reported: WeakKeyDictionary[Group, Ints] = WeakKeyDictionary()
-        self._newly_due = FixedTypes(_newly_due)
+        self._newly_due, self._found = FixedTypes(_newly_due), np.empty(0, np.int64)
 
     def due(self, engine: Engine, outcome: Outcome) -> list[Due]:
         """Those among the outcome's assets that have not asked yet, or that now ask more urgently."""
         wanting: list[Due] = []
         for group, slots in outcome.touched if self._enabled else ():
-            reported, found = self._reported_of(group), np.empty(len(slots), np.int64)
+            if len(self._found) < len(slots):
+                self._found = np.empty(len(slots), np.int64)
+            reported, found = self._reported_of(group), self._found
             count = self._newly_due.call(group.bank.states, group.latest, slots, self._every, reported, found)
             for slot in found[:count].tolist() if count else ():
                 if (asset := engine.assets[group.names[slot]]).has_free_parameters:
