@@ -41,13 +41,17 @@ def come_and_go(address, assets):
     asyncio.run(crowd())
 
 
+def processes(daemon):
+    return {"daemon": [daemon.process.pid], "workers": daemon.workers(), "gateway": [daemon.gateway()]}
+
+
 def watch_memory(daemon, minutes):
     names = "ticks_total", "refits_total", "snapshots_total"
     before, started, samples = [daemon.metric(name) for name in names], time.monotonic(), []
     for _, _ in zip(range(minutes * SAMPLES_A_MINUTE), load.on_schedule(SAMPLES_A_MINUTE / 60), strict=False):
-        samples.append((resident_mib(daemon.process.pid), sum(map(resident_mib, daemon.workers()))))
+        samples.append([sum(map(resident_mib, pids)) for pids in processes(daemon).values()])
         if len(samples) % SAMPLES_A_MINUTE == 0:
-            own, workers = np.median(samples[-SAMPLES_A_MINUTE:], axis=0)
+            own, workers, _ = np.median(samples[-SAMPLES_A_MINUTE:], axis=0)
             minute = len(samples) // SAMPLES_A_MINUTE
             print(f"minute {minute}: {own:.0f} MiB, and {workers:.0f} in workers", flush=True)
     ticks, refits, snapshots = (daemon.metric(name) - was for name, was in zip(names, before, strict=True))
@@ -59,9 +63,7 @@ def watch_memory(daemon, minutes):
         ("", "first", "second", "third", "last", "peak since the start"),
         [
             (label, *(quarter[k] for quarter in quarters), sum(resident_mib(pid, "VmHWM") for pid in pids))
-            for k, (label, pids) in enumerate(
-                [("daemon", [daemon.process.pid]), ("workers", daemon.workers())]
-            )
+            for k, (label, pids) in enumerate(processes(daemon).items())
         ],
     )
 

@@ -15,7 +15,8 @@ from volkernels.likelihood.updating import Update
 from volkernels.models import get_model
 from volstream.engine import health
 from volstream.engine.engine import Engine
-from volstream.engine.inputs import SetParameters
+from volstream.engine.inputs import SetParameters, Tick
+from volstream.refit import crowding
 from volstream.refit.attempt import Attempt, refit_now
 from volstream.refit.queue import Reason, RefitQueue
 from volstream.settings import DAEMON_MODEL, LINEAR_MODEL, Settings
@@ -130,3 +131,17 @@ def test_the_default_workers_follow_a_containers_limit(tmp_path, monkeypatch, fi
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64))
     assert cpu_limit(tmp_path) == cores
     assert default_workers(tmp_path) == np.clip(np.floor(cores) - 1, 1, 4)
+
+
+def test_refits_rest_only_while_the_daemon_waits_for_a_core_and_never_starve():
+    assert crowding.rest_after(0.1, waited=0.015) == 0
+    assert 0 < crowding.rest_after(0.1, waited=0.025) < crowding.rest_after(0.1, waited=0.03)
+    assert crowding.rest_after(0.1, waited=0.1) == pytest.approx(0.4)
+    assert crowding.rest_after(30, waited=30) == 1
+
+
+def test_the_end_of_a_refit_is_announced_if_it_changes_a_warning():
+    engine = Engine(Settings())
+    engine.apply([Tick("A", None, 0.01, False, 0)], 0.0)
+    ends = [engine.note_refit(engine.assets["A"], 1, error).changed for error in ("no", "no", "no", "", "")]
+    assert ends == [[], [], ["A"], ["A"], []]

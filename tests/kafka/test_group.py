@@ -124,6 +124,29 @@ def test_refits_survive_a_takeover_at_the_same_ticks(broker, daemons):
     eventually(lambda: all(one.parameter_version for one in client.list_assets()), 200)
 
 
+def test_queries_and_subscribers_of_named_assets_follow_them_from_one_instance_to_another(broker, daemons):
+    topic, third, names = broker.create(4), len(TICKS) // 3, sorted(undisturbed(TICKS[:24]))
+    flags = *broker.flags(topic), "--no-refit"
+    first, watched = daemons(*flags), {}
+    stream = first.client.watch(names)
+
+    def send_and_see(start, end):
+        broker.send(topic, records(TICKS[start:end]))
+        expected = undisturbed(TICKS[:end])
+        eventually(lambda: bits(first.client.get_volatility(names).estimates) == expected)
+        while bits(watched.values()) != expected:
+            reply = next(stream)
+            watched.update({one.asset: one for one in reply.estimates})
+            assert not reply.deleted_assets
+
+    send_and_see(0, third)
+    share_partitions(first, other := daemons(*flags))
+    send_and_see(third, 2 * third)
+    other.kill()
+    eventually(lambda: next(stream).unavailable_partitions)
+    send_and_see(2 * third, len(TICKS))
+
+
 def test_a_frozen_owner_cannot_overwrite_newer_state(broker, daemons):
     topic, third = broker.create(4), len(TICKS) // 3
     flags = *broker.flags(topic), "--no-refit"
