@@ -15,7 +15,7 @@ from volstream.baskets.surprises import FETCHED, Surprises
 from volstream.baskets.updating import SharedBasketUpdater
 from volstream.cluster.peers import GrpcPeers
 from volstream.cluster.router import Router
-from volstream.cluster.splits import watch_for_splits
+from volstream.cluster.splits import SplitWatch
 from volstream.embedded.backend import Embedded
 from volstream.engine import columns
 from volstream.engine.engine import compile_kernels
@@ -90,7 +90,8 @@ class Daemon:
     def _make_queries(self) -> Queries:
         node, (quick, slow, baskets) = self._node, self._lanes
         local = LocalAnswers(
-            node.partitions, PeerForecasts(self._settings, node.catalogue, node.changes.announce)
+            node.partitions,
+            PeerForecasts(self._settings, node.catalogue, node.changes.announce, node.partitions.names),
         )
         context = Context(
             settings=self._settings,
@@ -129,7 +130,7 @@ class Daemon:
             )
             if isinstance(backend, Kafka):
                 router = self._queries.context.router
-                tasks.create_task(watch_for_splits(node.partitions, router, backend.save_split))
+                tasks.create_task(SplitWatch(node.partitions, router, node.changes, backend.save_split).run())
 
     async def run(self, stopping: asyncio.Event) -> None:
         """Until `stopping` is set. Raises CannotStart with the reason if it cannot."""

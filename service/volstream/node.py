@@ -102,7 +102,13 @@ class Node:
             self.refitter.consider(shard, outcome)
 
     def _announce(self, outcome: Outcome) -> None:
-        self.changes.announce(outcome.changed, deleted=outcome.deleted)
+        for name in outcome.created:
+            self.changes.deleted.pop(name, None)
+        if outcome.deleted and not self.partitions.splits.isdisjoint(outcome.changed):
+            self.partitions.lost_a_copy.update(outcome.changed)
+            self.changes.announce(outcome.changed)
+        else:
+            self.changes.announce(outcome.changed, deleted=outcome.deleted)
         self.partitions.note_new_assets(outcome.created)
 
     async def checkpoint(self, shard: Shard, *, force: bool = False) -> None:

@@ -75,7 +75,12 @@ def test_an_engine_makes_the_same_of_columns_as_of_ticks(corrections, batches):
         one, other = ([(tick, why.reason) for tick, why in o.refused + o.set_aside] for o in outcomes)
         assert one == other and outcomes[0].changed == outcomes[1].changed
         assert fingerprint(quick) == fingerprint(plain)
-        assert [a.last_tick for a in quick.assets.values()] == [a.last_tick for a in plain.assets.values()]
+        for name, asset in quick.assets.items():
+            other = plain.assets[name]
+            assert (asset.last_tick, asset.negative_price_shown) == (
+                other.last_tick,
+                other.negative_price_shown,
+            )
 
 
 class Helper(ThreadPoolExecutor):

@@ -1,5 +1,6 @@
 """Several instances in one group. Each test ends with the bits of an undisturbed run."""
 
+import contextlib
 import signal
 import threading
 import time
@@ -9,6 +10,7 @@ import pytest
 
 from tests.support.processes import eventually, stalled_subscriber
 from tests.support.ticks import bits, market, records, settle, undisturbed
+from volstream.v1.service_pb2 import DeleteAssetRequest
 
 TICKS = market(24, 600)
 
@@ -145,6 +147,52 @@ def test_queries_and_subscribers_of_named_assets_follow_them_from_one_instance_t
     other.kill()
     eventually(lambda: next(stream).unavailable_partitions)
     send_and_see(2 * third, len(TICKS))
+
+
+def test_subscribers_end_on_the_served_copy_of_a_split_asset_and_hear_only_of_its_last_deletion(
+    broker, daemons
+):
+    topic, ticks = broker.create(2), market(1, 300)
+    group = [daemons(*broker.flags(topic), "--no-refit") for _ in range(2)]
+    eventually(lambda: [daemon.metric("partitions") for daemon in group] == [1, 1])
+    client, heard = group[0].client, [[] for _ in range(4)]
+
+    def listen(stream, words):
+        with contextlib.suppress(grpc.RpcError):
+            for reply in stream:
+                words += [*reply.estimates, *reply.deleted_assets]
+
+    streams = [one.client.watch("A0", min_interval_seconds=pause) for one in group for pause in (0, 0.05)]
+    for arguments in zip(streams, heard, strict=True):
+        threading.Thread(target=listen, args=arguments, daemon=True).start()
+
+    def send(partition, some):
+        broker.send(topic, [one | {"partition": partition} for one in records(some)])
+
+    def all_end_on(partition, count, is_split):
+        def is_served():
+            one = client.get("A0")
+            return (one.partition, one.count, "split" in str(one.warnings)) == (partition, count, is_split)
+
+        eventually(is_served)
+        time.sleep(2.5)  # for any other copy to come after it
+        eventually(lambda: [words[-1] for words in heard] == [client.get("A0")] * 4, 10)
+
+    send(0, ticks[:200])
+    send(1, ticks[10:11])
+    all_end_on(0, 200, True)
+    send(1, ticks[250:251])
+    all_end_on(1, 2, True)
+    send(0, ticks[200:201])
+    time.sleep(1)
+    all_end_on(1, 2, True)
+    client.call("DeleteAsset", DeleteAssetRequest(asset="A0", partition=1))
+    all_end_on(0, 201, False)
+    send(1, ticks[10:11])
+    all_end_on(0, 201, True)
+    assert not any("A0" in words for words in heard)
+    client.delete_asset("A0")
+    eventually(lambda: [words[-1] for words in heard] == ["A0"] * 4)
 
 
 def test_a_frozen_owner_cannot_overwrite_newer_state(broker, daemons):

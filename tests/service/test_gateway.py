@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import os
 import signal
 import time
@@ -16,7 +17,7 @@ from hypothesis import strategies as st
 
 import volstream
 from tests.support.processes import eventually, is_running
-from tests.support.ticks import market, ticks_of
+from tests.support.ticks import START, market, ticks_of
 from volstream import limits
 from volstream.gateway.link import Follow
 from volstream.gateway.mirror import Mirror
@@ -120,6 +121,29 @@ def test_the_mirror_answers_for_a_frozen_daemon_only_briefly(daemons):
         assert get(request) == expected
         eventually(lambda: check(health_pb2.HealthCheckRequest()).status == states.SERVING)
     assert daemon.metric("gateway_restarts_total") == 0
+
+
+def test_a_gateway_that_wakes_behind_its_daemon_serves_nothing_older_than_http_has(daemons):
+    daemon = daemons("--no-refit", "--bar", "1s")
+    names = [f"A{k:0>100}" for k in range(limits.NAMES_PER_REQUEST)]
+    last = pb.GetVolatilityRequest(assets=names[-1:])
+
+    def over_http():
+        return int(json.loads(daemon.get(f"/v1/assets/{names[-1]}")[1])["count"])
+
+    with grpc.insecure_channel(daemon.grpc) as channel:
+        get = VolatilityServiceStub(channel).GetVolatility
+        for count in range(1, 5):
+            daemon.client.publish(
+                {"asset": name, "time": START + 2 * count, "price": 100 + count} for name in names
+            )
+            daemon.client.get_volatility(names)
+            get(last)
+            with frozen(daemon.gateway()):
+                eventually(lambda count=count: over_http() == count)
+                query = get.future(last)
+                time.sleep(0.02)
+            assert query.result().estimates[0].count == count
 
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])

@@ -1,6 +1,7 @@
 """Baskets that inform their members' forecasts."""
 
 import json
+import time
 
 import numpy as np
 import pytest
@@ -119,3 +120,22 @@ def test_the_pages_list_shows_the_served_forecast(daemons):
     served = daemon.client.get("A0")
     (row,) = (one for one in json.loads(daemon.get("/data/table")[1])["rows"] if one["name"] == "A0")
     assert row["next_volatility"] == pytest.approx(served.next_volatility) != served.own_next_volatility
+
+
+def test_subscribers_end_on_the_served_forecast_whatever_becomes_of_the_basket(daemons):
+    client, seen = daemons("--no-refit", "--peers", "all").client, {}
+    client.publish(tick for row in rows_of(table()) for tick in row)
+    stream = client.watch(NAMES)
+    for change, peers in (
+        (lambda: None, [""] * 8),
+        (lambda: client.put_basket("all", NAMES), ["all"] * 8),
+        (lambda: client.put_basket("all", NAMES[1:]), ["", *["all"] * 7]),
+        (lambda: client.delete_basket("all"), [""] * 8),
+    ):
+        change()
+        served = {one.asset: one for one in client.get_volatility(NAMES).estimates}
+        assert [one.peers for one in served.values()] == peers
+        deadline = time.monotonic() + 10
+        while seen != served:
+            assert time.monotonic() < deadline
+            seen |= {one.asset: one for one in next(stream).estimates}

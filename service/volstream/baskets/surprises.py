@@ -123,7 +123,7 @@ class Surprises:
             self._marks = np.zeros((len(self.counts), marks.shape[1]), np.int64)
         changed = self.counts > 0
         has_shrunk = columns.copies["count"] < self.counts[index]
-        if np.array_equal(former := self._marks.take(index, axis=0), marks):
+        if np.array_equal(former := self._marks.take(index, axis=0), marks):  # as in nearly every period
             changed[index] &= has_shrunk
         else:
             changed[index] &= has_shrunk | (former != marks).any(axis=1)

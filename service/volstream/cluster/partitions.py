@@ -37,6 +37,10 @@ class Partitions:
         """Input offsets not yet applied, by partition."""
         self.splits: AbstractSet[str] = self._splits
         """Assets known to be on several partitions."""
+        self.outranked: set[str] = set()
+        """Those of them whose served copy is at another instance."""
+        self.lost_a_copy: set[str] = set()
+        """Those of which a copy has been deleted here, until it is known whether another remains."""
 
     def serve(self, shard: Shard) -> None:
         """From now on, queries see the shard's assets."""
@@ -68,6 +72,7 @@ class Partitions:
             self._splits.add(name)
         else:
             self._splits.discard(name)
+            self.outranked.discard(name)
 
     def note_new_assets(self, names: Iterable[str]) -> None:
         """Queue these assets for the check of whether another partition holds them too."""
@@ -76,7 +81,7 @@ class Partitions:
 
     def take_unchecked(self, most: int) -> list[str]:
         """Assets to look for on other partitions. Give back with `note_new_assets` those left in doubt."""
-        self._unchecked.update(self._splits)
+        self._unchecked.update(self._splits, self.lost_a_copy)
         names = list(itertools.islice(self._unchecked, most))
         self._unchecked.difference_update(names)
         return names
@@ -88,6 +93,14 @@ class Partitions:
             if name in shard.engine.assets:
                 found.append((shard, shard.engine.assets[name]))
         return found
+
+    def served_copy(self, name: str) -> tuple[Shard, Asset] | None:
+        """The copy with the latest tick, if that is here."""
+        if not (copies := self.copies(name)) or name in self.outranked:
+            return None
+        if len(copies) == 1:
+            return copies[0]
+        return max(copies, key=lambda copy: (int(copy[1].latest["time"]), copy[0].partition))
 
     def names(self) -> set[str]:
         """The names of all the assets that are served here."""

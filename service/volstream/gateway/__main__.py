@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import logging
 import math
 import os
 import signal
@@ -35,12 +36,17 @@ class Gateway:
     def __init__(self) -> None:
         self._link = Link(self._receive)
         self._relay, self._mirror = Relay(self._link), Mirror(self._link)
-        self._calls = Calls(self._relay, self._mirror, self._hears_daemon)
+        self._calls = Calls(self._relay, self._mirror, self._is_current)
         self._pulse, self._is_stopping = Pulse(is_ready=False, sent_at=-math.inf), False
+        self._is_behind = False
         self._listen: asyncio.Future[Listen] = asyncio.get_running_loop().create_future()
 
     def _hears_daemon(self) -> bool:
         return time.monotonic() - self._pulse.sent_at < limits.SILENT_DAEMON_SECONDS
+
+    def _is_current(self) -> bool:
+        """A late pulse, or half a frame, shows that changes may still be on their way."""
+        return self._hears_daemon() and not (self._is_behind or self._link.is_within_a_frame)
 
     def _receive(self, frame: Frame) -> None:
         match frame:
@@ -49,7 +55,7 @@ class Gateway:
             case Reply() | Refusal():
                 self._relay.receive(frame)
             case Pulse():
-                self._pulse = frame
+                self._pulse, self._is_behind = frame, time.monotonic() - frame.sent_at > PULSE_SECONDS
                 self._link.send(Answered(self._calls.take_answer_seconds()))
                 self._mirror.sweep()
             case Listen():
@@ -82,6 +88,8 @@ async def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     logs.configure("error")
+    # gRPC logs this as an error when a caller's deadline passes just as its reply is being sent.
+    logging.getLogger("grpc._cython.cygrpc").addFilter(lambda line: "ExecuteBatchError" not in str(line.msg))
     await Gateway().run(socket.socket(fileno=0))
 
 

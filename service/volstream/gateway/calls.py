@@ -31,11 +31,11 @@ class Calls:
     """The gateway's handlers. Requests and replies stay encoded.
 
     Only the daemon checks tokens, limits and requests. So the mirror serves a caller only after the daemon
-    has served it. `hears_daemon` says whether the mirror can be taken for current.
+    has served it. `is_current` says whether the mirror has every change.
     """
 
-    def __init__(self, relay: Relay, mirror: Mirror, hears_daemon: Callable[[], bool]) -> None:
-        self._relay, self._mirror, self._hears_daemon = relay, mirror, hears_daemon
+    def __init__(self, relay: Relay, mirror: Mirror, is_current: Callable[[], bool]) -> None:
+        self._relay, self._mirror, self._is_current = relay, mirror, is_current
         self._readers: dict[Origin, None] = {}
         """Those whose query the daemon has answered, oldest first."""
         self._answer_seconds: list[float] = []
@@ -64,7 +64,7 @@ class Calls:
     async def get_volatility(self, request: bytes, context: CallContext) -> bytes:
         """The first query of a connection, and of an asset, goes to the daemon."""
         started, origin = time.perf_counter(), _origin(context)
-        if origin in self._readers and self._hears_daemon() and (reply := self._from_mirror(request)):
+        if origin in self._readers and self._is_current() and (reply := self._from_mirror(request)):
             self._answer_seconds.append(time.perf_counter() - started)
             return reply
         reply = await self.relayed("GetVolatility", request, context)

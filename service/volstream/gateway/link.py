@@ -165,6 +165,11 @@ class Link(asyncio.Protocol):
             self._transport.write(_LENGTH.pack(len(encoded)) + encoded)
 
     @property
+    def is_within_a_frame(self) -> bool:
+        """Whether a frame has come only in part."""
+        return bool(self._unread)
+
+    @property
     def unsent_bytes(self) -> int:
         """Those for which the other end has had no room."""
         return self._transport.get_write_buffer_size()

@@ -1,7 +1,7 @@
 """Copies of the estimates that callers are reading.
 
 The daemon sends each change before it does anything else. So whoever has learned of a change, by any way,
-finds it here.
+finds it here, unless the gateway is behind with its reading.
 """
 
 import asyncio

@@ -90,7 +90,8 @@ class Host:
         partitions.count = 1
         partitions.serve(_MemoryShard(engine, self._announce))
         self.local = LocalAnswers(
-            partitions, PeerForecasts(engine.settings, self.catalogue, self._changes.announce)
+            partitions,
+            PeerForecasts(engine.settings, self.catalogue, self._changes.announce, partitions.names),
         )
         context = Context(
             settings=engine.settings,

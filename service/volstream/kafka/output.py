@@ -16,9 +16,9 @@ _INTERVAL_SECONDS = 0.05
 
 
 def _value(node: Node, name: str) -> bytes | None:
-    if not (copies := node.partitions.copies(name)):
+    if (copy := node.partitions.served_copy(name)) is None:
         return None
-    shard, asset = max(copies, key=lambda copy: int(copy[1].latest["time"]))
+    shard, asset = copy
     return msgspec.json.encode(
         to_plain(messages.estimate(asset, shard.partition, name in node.partitions.splits))
     )

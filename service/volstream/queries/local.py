@@ -9,7 +9,7 @@ import numpy as np
 from volkernels.arrays import Ints
 from volstream import limits
 from volstream.cluster.partitions import Partitions
-from volstream.cluster.router import latest, page_size
+from volstream.cluster.router import page_size
 from volstream.engine import columns, health
 from volstream.engine.assets import Asset
 from volstream.engine.columns import Columns
@@ -43,12 +43,13 @@ class LocalAnswers:
         return [self.estimate(shard.partition, asset) for shard, asset in self._partitions.copies(name)]
 
     def encoded(self, name: str) -> bytes | None:
-        """The Estimate that is served for an asset, or None if it is not here."""
-        copies = self._partitions.copies(name)
-        if len(copies) == 1 and not copies[0][1].rule.peers:  # no message need be made, then
-            shard, asset = copies[0]
-            return encoding.estimate(asset, shard.partition, name in self._partitions.splits)
-        return latest(self.copies(name)).SerializeToString() if copies else None
+        """The Estimate that is served for an asset, or None if that is not from here."""
+        if (copy := self._partitions.served_copy(name)) is None:
+            return None
+        shard, asset = copy
+        if asset.rule.peers:
+            return self.estimate(shard.partition, asset).SerializeToString()
+        return encoding.estimate(asset, shard.partition, name in self._partitions.splits)
 
     def page(self, request: ListAssetsRequest) -> list[Estimate]:
         """One more than a page, so that the caller can tell whether it is the last."""

@@ -5,7 +5,7 @@ It works on the way out, from the members' histories, so nothing of it is stored
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,8 @@ class _Followed:
         members = enumerate(basket.members)
         self.places = {name: k for k, name in members if rules.for_asset(name).peers == basket.name}
         self._places_of_members = self._look_up(basket.members)
+        self._told = self.surprises.lifts, self.surprises.has_company, self.surprises.counts.copy()
+        """All that a member's `Lift` depends on, as of the last `update`."""
 
     def _look_up(self, names: Sequence[str]) -> Ints:
         return np.array([self.places.get(name, -1) for name in names])
@@ -56,21 +58,32 @@ class _Followed:
     async def update(self, fetch: Fetch) -> list[str]:
         """Gives the members whose forecast may have changed."""
         surprises, members = self.surprises, self.basket.members
-        before = surprises.lifts
         columns = await fetch(members, surprises.counts, FETCHED)
         while surprises.forget_changed(columns):
             columns = await fetch(members, surprises.counts, FETCHED)
         surprises.add(columns)
-        return [members[k] for k in np.flatnonzero(surprises.lifts != before).tolist()]
+        told, self._told = self._told, (surprises.lifts, surprises.has_company, surprises.counts.copy())
+        changed = (
+            (told[0] != surprises.lifts) | (told[1] != surprises.has_company) | (told[2] != surprises.counts)
+        )
+        return [members[k] for k in np.flatnonzero(changed).tolist()]
 
 
 class PeerForecasts:
-    """The lifts of all baskets that the settings name. `announce` is told whose forecasts have changed."""
+    """The lifts of all baskets that the settings name.
+
+    `announce` is told whose forecasts have changed, and `names` gives all the assets that are served here.
+    """
 
     def __init__(
-        self, settings: Settings, catalogue: Catalogue, announce: Callable[[list[str]], None]
+        self,
+        settings: Settings,
+        catalogue: Catalogue,
+        announce: Callable[[list[str]], None],
+        names: Callable[[], Iterable[str]],
     ) -> None:
         self._rules, self._catalogue, self._announce = AssetRules(settings), catalogue, announce
+        self._names = names
         self.baskets = sorted({rule.peers for rule in self._rules.all() if rule.peers})
         self._followed: dict[str, _Followed] = {}
         self._is_shared = bool(settings.kafka)
@@ -113,13 +126,21 @@ class PeerForecasts:
                 return
             self._rounds += 1
             for name in self.baskets:
-                if (basket := self._catalogue.all.get(name)) is None:
-                    self._followed.pop(name, None)
-                    continue
-                if name not in self._followed or self._followed[name].basket is not basket:
-                    self._followed[name] = _Followed(basket, self._rules)
-                with contextlib.suppress(Failure):  # members that tick meanwhile fall back on their own
-                    self._announce(await self._followed[name].update(fetch))
+                self._follow_definition(name)
+                if followed := self._followed.get(name):
+                    with contextlib.suppress(Failure):  # members that tick meanwhile fall back on their own
+                        self._announce(await followed.update(fetch))
+
+    def _follow_definition(self, name: str) -> None:
+        """When a basket comes, goes or changes, so may the forecast or the warning of any asset."""
+        basket, followed = self._catalogue.all.get(name), self._followed.get(name)
+        if basket is (followed.basket if followed else None):
+            return
+        if basket is None:
+            del self._followed[name]
+        else:
+            self._followed[name] = _Followed(basket, self._rules)
+        self._announce([asset for asset in self._names() if self._rules.for_asset(asset).peers == name])
 
     async def keep_fresh(self, fetch: Fetch) -> None:
         """For subscribers, and for other instances' questions. Until cancelled."""

@@ -20,7 +20,7 @@ from volstream.rpc.calls import Calls
 from volstream.rpc.following import Following
 from volstream.settings import split_address
 
-_START_SECONDS, _STOP_SECONDS = 60.0, 5.0
+_START_SECONDS, _STOP_SECONDS = 20.0, 5.0
 
 
 class _Gateway:
@@ -52,15 +52,18 @@ class _Gateway:
             case link.Listening():
                 self._port.set_result(frame.port)
 
-    async def start(self, how: link.Listen) -> int | None:
-        """Gives the port, or None if the process ends or hangs. Raises CannotStart if the port is taken."""
+    async def spawn(self) -> None:
+        """Start the process, and connect the link."""
         ours, theirs = socket.socketpair()
         with theirs:  # its own process group spares it the terminal's Ctrl-C
-            self.process = await asyncio.create_subprocess_exec(
+            self._process = await asyncio.create_subprocess_exec(
                 sys.executable, "-P", "-m", "volstream.gateway", stdin=theirs.fileno(), process_group=0
             )
         await asyncio.get_running_loop().connect_accepted_socket(lambda: self.link, ours)
         self._changes.on_change = self._following.note_change
+
+    async def listen(self, how: link.Listen) -> int | None:
+        """Gives the port, or None if the process ends or hangs. Raises CannotStart if the port is taken."""
         self.link.send(how)
         outcomes: list[asyncio.Future[Any]] = [self._port, self.link.closed]
         await asyncio.wait(outcomes, timeout=_START_SECONDS, return_when=asyncio.FIRST_COMPLETED)
@@ -76,8 +79,8 @@ class _Gateway:
         self.link.close()
         self._calls.cancel_all()
         with contextlib.suppress(ProcessLookupError):
-            self.process.kill()
-        await self.process.wait()
+            self._process.kill()
+        await self._process.wait()
 
 
 class Server:
@@ -88,9 +91,10 @@ class Server:
         self._is_stopping = False
 
     async def _start_gateway(self) -> int | None:
-        access = self._access
-        self._gateway = _Gateway(self._queries, self._metrics, access)
-        return await self._gateway.start(
+        access, gateway = self._access, _Gateway(self._queries, self._metrics, self._access)
+        await gateway.spawn()
+        self._gateway = gateway  # only now, since `stop` may be called at any moment
+        return await gateway.listen(
             link.Listen(self._address, access.certificate, access.key, access.client_roots)
         )
 
