@@ -15,12 +15,14 @@ from confluent_kafka import Producer
 import volstream
 from benchmarks import load
 from benchmarks.common import show
+from benchmarks.soak import resident_mib
 from tests.support.processes import Broker, Daemons, eventually, free_port
 from volstream.v1.service_pb2 import GetVolatilityRequest, PublishRequest
 from volstream.v1.service_pb2_grpc import VolatilityServiceStub
 
 ASSETS, PAST, WATCHED = 1000, 500, 10
 CALLS_A_SECOND, CALLERS, SECONDS, SILENCE = 200, 16, 20, 3
+TURN = 1000
 REQUEST = GetVolatilityRequest(assets=["A0"])
 
 
@@ -82,19 +84,21 @@ def beside_echo(daemon, echo):
 
 def in_process(echo):
     """Back to back, which favours the echo: on a schedule it takes longer."""
-    stream, returns = volstream.Stream(), (0.01 * np.random.default_rng(0).standard_normal(10_000)).tolist()
+    stream, returns = volstream.Stream(), (0.01 * np.random.default_rng(0).standard_normal(30_000)).tolist()
+    ticks = [
+        {"asset": "A", "time": load.START_NANOS + k * load.MINUTE_NANOS, "return": y}
+        for k, y in enumerate(returns)
+    ]
 
     def tick_and_query(k):
-        stream.publish(
-            [{"asset": "A", "time": load.START_NANOS + k * load.MINUTE_NANOS, "return": returns[k]}]
-        )
+        stream.publish([ticks[k]])
         stream.get("A")
 
-    # In turns of a hundred, so that both meet the same state of the machine.
+    # In turns, so that both meet the same state of the machine.
     spans = [], []
-    for first in range(0, len(returns), 100):
+    for first in range(0, len(returns), TURN):
         for work, seconds in zip((tick_and_query, lambda _: echo()), spans, strict=True):
-            for k in range(first, first + 100):
+            for k in range(first, first + TURN):
                 started = time.perf_counter()
                 work(k)
                 seconds.append(time.perf_counter() - started)
@@ -119,7 +123,10 @@ def under_load(daemon, echo, *source):
             found[f"tick to {count} watching"] = asyncio.run(subscriber_delays(daemon.grpc, count))
         rate = (daemon.metric("ticks_total") - before[0]) / (time.monotonic() - started)
         refits = daemon.metric("refits_total") - before[1]
-        print(f"{source[0].__name__}: {rate:,.0f} ticks a second, {refits:.0f} refits")
+        print(
+            f"{source[0].__name__}: {rate:,.0f} ticks a second, {refits:.0f} refits, "
+            f"{resident_mib(daemon.gateway()):.0f} MiB in the gateway"
+        )
     daemon.kill()
     return found
 
@@ -171,6 +178,9 @@ def main():
     for source, measures in found.items():
         quantiles = {label: 1e3 * np.quantile(delays, [0.5, 0.99]) for label, delays in measures.items()}
         rows += [(source, label, *pair, *pair / quantiles["bare echo"]) for label, pair in quantiles.items()]
+    for source in "Publish", "Kafka":
+        one, hundred = (np.median(found[source][f"tick to {count} watching"]) for count in (1, 100))
+        print(f"{source}: the median delay with 100 subscribers is {hundred / one:.2f} times that with one")
     show(
         f"Latency; a load is {load.RATE:,} ticks a second, with refits and snapshots",
         ("load", "", "median, ms", "99%, ms", "median over the echo's", "99% over the echo's"),

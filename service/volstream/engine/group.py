@@ -123,7 +123,7 @@ class Group:
 
     def named(self, slots: Ints) -> list[str]:
         """The names of the assets in these slots."""
-        return [self.names[slot] for slot in slots.tolist()]
+        return list(map(self.names.__getitem__, slots.tolist()))
 
     def advance(
         self, arrivals: Arrivals, now: float, writes_history: bool, factors: Mapping[str, float] | None
@@ -146,12 +146,11 @@ class Group:
             estimates["log_score"] -= np.log(widths)
         if writes_history:
             self.history.record(self.model, slots, rows, ticks, estimates, carried)
-        touched = np.empty(len(rows), np.int64)
         found, has_verdicts = self._post.call(
-            self.latest, self.bank.states, self.feeds, self.clocks, rows, ticks, estimates, now, touched
+            self.latest, self.bank.states, self.feeds, self.clocks, rows, ticks, estimates, now, slots
         )
         judged = estimates["verdict"].nonzero()[0].tolist() if has_verdicts else ()
-        return rows, estimates, touched[:found], judged
+        return rows, estimates, slots[:found], judged
 
     def _regress(self, arrivals: Arrivals, rows: Records, ticks: Records) -> Floats:
         """Note the regressors' effects in the ticks. Gives what each brings for the next one's regressors."""

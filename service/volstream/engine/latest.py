@@ -59,7 +59,8 @@ def post(
 ) -> tuple[int, bool]:
     """Note a batch that the filters have taken.
 
-    Gives the number of its assets, and whether any tick got a verdict. `touched` gets the assets' slots.
+    Gives the number of its assets, and whether any tick got a verdict. `touched` is overwritten
+    with the assets' slots.
     """
     found, has_verdicts = 0, False
     for k in range(len(arrivals)):

@@ -1,7 +1,6 @@
 """When an asset is due a refit."""
 
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -66,7 +65,7 @@ class Schedule:
 
     def __init__(self, settings: Settings) -> None:
         self._enabled, self._every = settings.refit, settings.refit_every
-        self._reported: WeakKeyDictionary[Group, Ints] = WeakKeyDictionary()
+        self._reported: dict[Group, Ints] = {}
         self._newly_due, self._found = FixedTypes(_newly_due), np.empty(0, np.int64)
 
     def due(self, engine: Engine, outcome: Outcome) -> list[Due]:
@@ -103,5 +102,8 @@ class Schedule:
         self._reported_of(asset.group)[asset.slot] = _NOT_DUE
 
     def ask_again(self) -> None:
-        """Each asset that still waits says so at its next tick, so that no request can be lost for long."""
+        """Each asset that still waits says so at its next tick, so that no request can be lost for long.
+
+        It also lets go of the groups of partitions that have left.
+        """
         self._reported.clear()
