@@ -8,6 +8,7 @@ import signal
 import time
 from collections import deque
 from types import SimpleNamespace
+from unittest import mock
 
 import grpc
 import pytest
@@ -233,3 +234,16 @@ def test_however_frames_are_delayed_the_mirror_and_its_subscribers_end_up_curren
         assert not down and not any(mirror.reply([name]) for name in counts)
 
     asyncio.run(play())
+
+
+async def test_what_a_former_owner_sent_is_dropped_once_the_asset_has_moved_here():
+    async def watch(request, silence):
+        yield pb.WatchResponse(estimates=[Estimate(asset=name, count=1) for name in request.assets])
+
+    stream, request = volstream.Stream(), pb.WatchRequest(assets=["A0", "elsewhere"])
+    with stream._host.queries.watch.subscribe(request, with_own_assets=False) as subscription:
+        await subscription._follow(mock.Mock(watch=watch))
+        stream.publish(market(1, 5))
+        assert [one.asset for one in pb.WatchResponse.FromString(subscription.message()).estimates] == [
+            "elsewhere"
+        ]

@@ -87,8 +87,12 @@ class Subscription:
         """An encoded WatchResponse with as much of what is pending as one holds."""
         most = limits.ESTIMATES_PER_MESSAGE
         remote = list(itertools.islice(self._remote, most - min(len(self._local), most // 2)))
-        parts = [self.heartbeat(), *self._basket_updates.values(), *map(self._remote.pop, remote)]
+        parts = [self.heartbeat(), *self._basket_updates.values()]
         self._basket_updates.clear()
+        for name in remote:
+            update = self._remote.pop(name)
+            if self._context.partitions.served_copy(name) is None:  # or it has moved here, and this is older
+                parts.append(update)
         for name in list(itertools.islice(self._local, most - len(remote))):
             del self._local[name]
             parts.append(self._context.changes.encoded(name, self._encode))

@@ -24,14 +24,30 @@ _METHODS = (
 _REQUESTS = {method.name: message_factory.GetMessageClass(method.input_type) for method in _METHODS}
 
 
+class CallCounts:
+    """The metrics of calls. Each method's series exist from the start."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self._calls = metrics.calls
+        self._succeeded = {name: metrics.calls.labels(name, "OK") for name in _REQUESTS}
+        self._seconds = {name: metrics.call_seconds.labels(name) for name in _REQUESTS if name != "Watch"}
+
+    def success(self, method: str, seconds: float) -> None:
+        """Count a call that has been answered."""
+        self._seconds[method].observe(seconds)
+        self._succeeded[method].inc()
+
+    def failure(self, method: str, code: str) -> None:
+        """Count one that has ended with the status of this name."""
+        self._calls.labels(method, code).inc()
+
+
 class Calls:
     """Answers one gateway's calls, each in a task of its own, with the query of its name."""
 
-    def __init__(self, link: Link, queries: Queries, metrics: Metrics, access: Access) -> None:
-        self._link, self._watch, self._metrics, self._access = link, queries.watch, metrics, access
+    def __init__(self, link: Link, queries: Queries, counts: CallCounts, access: Access) -> None:
+        self._link, self._watch, self._counts, self._access = link, queries.watch, counts, access
         self._queries = {name: queries.method(name) for name in _REQUESTS}
-        self._succeeded = {name: metrics.calls.labels(name, "OK") for name in _REQUESTS}
-        self._seconds = {name: metrics.call_seconds.labels(name) for name in _REQUESTS if name != "Watch"}
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._wants_more: dict[int, asyncio.Event] = {}
 
@@ -56,11 +72,6 @@ class Calls:
         for task in self._tasks.values():
             task.cancel()
 
-    def count_success(self, method: str, seconds: float) -> None:
-        """For the metrics."""
-        self._seconds[method].observe(seconds)
-        self._succeeded[method].inc()
-
     async def _admitted_request(self, call: Call) -> Any:
         """A stranger's request is not even parsed."""
         address, _, port = call.peer.rpartition(":")
@@ -80,10 +91,10 @@ class Calls:
             else:
                 reply = await self._queries[call.method](request, call.local_only)
                 self._link.send(Reply(call.number, reply.SerializeToString()))
-                self.count_success(call.method, time.perf_counter() - started)
+                self._counts.success(call.method, time.perf_counter() - started)
         except Exception as error:
             code, details = status_of(call.method, error)
-            self._metrics.calls.labels(call.method, code).inc()
+            self._counts.failure(call.method, code)
             self._link.send(Refusal(call.number, code, details.encode(errors="backslashreplace").decode()))
 
     async def _stream(self, call: Call, request: service_pb2.WatchRequest) -> None:

@@ -16,7 +16,7 @@ from volstream.metrics.logs import event
 from volstream.metrics.registry import Metrics
 from volstream.queries.api import Queries
 from volstream.readiness import Readiness
-from volstream.rpc.calls import Calls
+from volstream.rpc.calls import CallCounts, Calls
 from volstream.rpc.following import Following
 from volstream.settings import split_address
 
@@ -26,9 +26,9 @@ _START_SECONDS, _STOP_SECONDS = 20.0, 5.0
 class _Gateway:
     """One gateway process, as the daemon sees it."""
 
-    def __init__(self, queries: Queries, metrics: Metrics, access: Access) -> None:
+    def __init__(self, queries: Queries, counts: CallCounts, access: Access) -> None:
         self.link, self._changes = link.Link(self._receive), queries.context.changes
-        self._calls = Calls(self.link, queries, metrics, access)
+        self._calls, self._counts = Calls(self.link, queries, counts, access), counts
         self._following = Following(self.link, queries.context)
         self._port: asyncio.Future[int] = asyncio.get_running_loop().create_future()
         self.unanswered_pulses = 0
@@ -48,7 +48,7 @@ class _Gateway:
             case link.Answered():
                 self.unanswered_pulses = 0
                 for seconds in frame.seconds:
-                    self._calls.count_success("GetVolatility", seconds)
+                    self._counts.success("GetVolatility", seconds)
             case link.Listening():
                 self._port.set_result(frame.port)
 
@@ -88,10 +88,10 @@ class Server:
 
     def __init__(self, queries: Queries, readiness: Readiness, metrics: Metrics, access: Access) -> None:
         self._queries, self._readiness, self._metrics, self._access = queries, readiness, metrics, access
-        self._is_stopping = False
+        self._counts, self._is_stopping = CallCounts(metrics), False
 
     async def _start_gateway(self) -> int | None:
-        access, gateway = self._access, _Gateway(self._queries, self._metrics, self._access)
+        access, gateway = self._access, _Gateway(self._queries, self._counts, self._access)
         await gateway.spawn()
         self._gateway = gateway  # only now, since `stop` may be called at any moment
         return await gateway.listen(
