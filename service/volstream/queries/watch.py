@@ -40,7 +40,8 @@ class Subscription:
         self._local = dict.fromkeys(
             sorted(context.partitions.names()) if subscriber.names is None else subscriber.names
         )
-        self._remote: dict[str, bytes] = {}
+        self._remote: dict[str, tuple[bytes, bool]] = {}
+        """Other instances' updates, each with whether the asset was here too when it came."""
         self._basket_updates: dict[str, bytes] = {}
         self._basket_views: dict[str, View] = {}
         self._sequence = itertools.count(1)
@@ -90,8 +91,8 @@ class Subscription:
         parts = [self.heartbeat(), *self._basket_updates.values()]
         self._basket_updates.clear()
         for name in remote:
-            update = self._remote.pop(name)
-            if self._context.partitions.served_copy(name) is None:  # or it has moved here, and this is older
+            update, was_here = self._remote.pop(name)
+            if was_here or not self._context.partitions.copies(name):  # or it has moved here since
                 parts.append(update)
         for name in list(itertools.islice(self._local, most - len(remote))):
             del self._local[name]
@@ -138,15 +139,18 @@ class Subscription:
             self.subscriber.wakeup.set()
             raise refusals.exceptions[0] from None
 
+    def _note_remote(self, name: str, update: WatchResponse) -> None:
+        self._remote[name] = update.SerializeToString(), bool(self._context.partitions.copies(name))
+
     async def _follow(self, peer: Peer) -> None:
         interval = self.request.min_interval_seconds
         request = WatchRequest(assets=self.request.assets, min_interval_seconds=interval)
         async for reply in peer.watch(request, silence=3 * HEARTBEAT_SECONDS + interval):
             self._heard[peer] = set(reply.unavailable_partitions)
             for estimate in reply.estimates:
-                self._remote[estimate.asset] = WatchResponse(estimates=[estimate]).SerializeToString()
+                self._note_remote(estimate.asset, WatchResponse(estimates=[estimate]))
             for name in reply.deleted_assets:
-                self._remote[name] = WatchResponse(deleted_assets=[name]).SerializeToString()
+                self._note_remote(name, WatchResponse(deleted_assets=[name]))
             self.subscriber.wakeup.set()
 
 
