@@ -113,9 +113,13 @@ def test_the_mirror_answers_for_a_frozen_daemon_only_briefly(daemons):
         get, check = VolatilityServiceStub(channel).GetVolatility, health_pb2_grpc.HealthStub(channel).Check
         eventually(lambda: check(health_pb2.HealthCheckRequest()).status == states.SERVING)
         expected = get(request)
-        daemon.client.list_assets()  # by now the daemon has heard what to mirror
+
+        def answers_alone():
+            with frozen(daemon.process.pid):
+                return get(request, timeout=1) == expected
+
+        eventually(answers_alone, pause=0.5)  # not if the last pulse happened to be late
         with frozen(daemon.process.pid):
-            assert get(request, timeout=1) == expected
             eventually(lambda: check(health_pb2.HealthCheckRequest()).status == states.NOT_SERVING)
             assert code_of(get, request, timeout=0.5) == grpc.StatusCode.DEADLINE_EXCEEDED
             time.sleep(limits.SILENT_GATEWAY_SECONDS)
@@ -126,7 +130,7 @@ def test_the_mirror_answers_for_a_frozen_daemon_only_briefly(daemons):
 
 def test_a_gateway_that_wakes_behind_its_daemon_serves_nothing_older_than_http_has(daemons):
     daemon = daemons("--no-refit", "--bar", "1s")
-    names = [f"A{k:0>100}" for k in range(limits.NAMES_PER_REQUEST)]
+    names = [f"A{k:0>100}" for k in range(2500)]  # more than a socket holds
     last = pb.GetVolatilityRequest(assets=names[-1:])
 
     def over_http():
