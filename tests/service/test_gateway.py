@@ -130,7 +130,7 @@ def test_the_mirror_answers_for_a_frozen_daemon_only_briefly(daemons):
 
 def test_a_gateway_that_wakes_behind_its_daemon_serves_nothing_older_than_http_has(daemons):
     daemon = daemons("--no-refit", "--bar", "1s")
-    names = [f"A{k:0>100}" for k in range(2500)]  # more than a socket holds
+    names = [f"A{k:0>100}" for k in range(5000)]  # many times what a socket holds
     last = pb.GetVolatilityRequest(assets=names[-1:])
 
     def over_http():
