@@ -14,8 +14,7 @@ from confluent_kafka import Producer
 
 import volstream
 from benchmarks import load
-from benchmarks.common import show
-from benchmarks.soak import resident_mib
+from benchmarks.common import resident_mib, show
 from tests.support.processes import Broker, Daemons, eventually, free_port
 from volstream.v1.service_pb2 import GetVolatilityRequest, PublishRequest
 from volstream.v1.service_pb2_grpc import VolatilityServiceStub

@@ -20,7 +20,7 @@ class Caller(NamedTuple):
     port: int | str
 
 
-def _remember(table: dict[Any, Any], key: Hashable, value: object) -> None:
+def remember(table: dict[Any, Any], key: Hashable, value: object) -> None:
     """As the latest entry. The one that was used longest ago makes room."""
     table.pop(key, None)
     table[key] = value
@@ -39,7 +39,7 @@ class Allowances:
         """Use up one, and say whether there was one. `now` is in seconds."""
         left, since = self._left.get(key, (self._burst, now))
         left = min(left + (now - since) * self._per_second, self._burst)
-        _remember(self._left, key, (left - 1 if left >= 1 else left, now))
+        remember(self._left, key, (left - 1 if left >= 1 else left, now))
         return left >= 1
 
 
@@ -63,7 +63,7 @@ class Throttle:
         is_new = key not in self._admitted
         if is_new and not self._connections.take((caller.address, is_signed_in), time.monotonic()):
             raise self._refusal(caller, "connections", "new connections")
-        _remember(self._admitted, key, None)
+        remember(self._admitted, key, None)
 
     async def note_failure(self, caller: Caller) -> None:
         """Past the limit, the refusal comes after a pause, which slows a client that retries at once."""

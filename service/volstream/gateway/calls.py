@@ -15,6 +15,7 @@ from volstream.errors import Failure
 from volstream.gateway.link import is_mirrored
 from volstream.gateway.mirror import Mirror
 from volstream.gateway.relay import Origin, Relay, RelayedCall
+from volstream.throttle import remember
 from volstream.timeslices import READERS
 from volstream.v1.service_pb2 import GetVolatilityRequest, GetVolatilityResponse, WatchRequest, WatchResponse
 from volstream.wire import LOCAL_ONLY
@@ -69,9 +70,7 @@ class Calls:
             return reply
         reply = await self.relayed("GetVolatility", request, context)
         self._mirror.note_query([one.asset for one in GetVolatilityResponse.FromString(reply).estimates])
-        self._readers[origin] = None
-        if len(self._readers) > limits.THROTTLED_CLIENTS:
-            del self._readers[next(iter(self._readers))]
+        remember(self._readers, origin, None)
         return reply
 
     async def watch(self, request: bytes, context: CallContext) -> None:

@@ -144,9 +144,8 @@ class Stream(Methods):
         for kind, part in runs(ticks, requests.TICKS_PER_CALL):
             with self._lock:
                 now = self._begin("Publish")
-                whole.touched += self._host.apply(
-                    self._to_ticks(kind, part, now, receipt), now, receipt
-                ).touched
+                checked = self._to_ticks(kind, part, now, receipt)
+                whole.touched += self._host.apply(checked, now, receipt).touched
                 self._wake_watchers()
         with self._lock:  # only now, so that a backlog is fitted once and whole
             self._host.refits.consider(whole)
